@@ -1,0 +1,81 @@
+"""Disk margins of nonlinear models, confirmed in simulation, over a whole envelope.
+
+The names listed here are the public interface. Every module below this one is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `import dmsim` loads no heavy library.
+_HOMES = {
+    "InputError": "_errors",
+    "TrimError": "_errors",
+    "Loop": "margins.loop",
+    "close_loop": "margins.loop",
+    "Disk": "margins.disk",
+    "DiskMargin": "margins.result",
+    "disk_margin": "margins.analysis",
+    "loop_margins": "margins.analysis",
+    "tolerates": "margins.analysis",
+    "ClassicalMargins": "margins.classical",
+    "classical_margins": "margins.classical",
+    "margin_curve": "margins.curve",
+    "Model": "modeling.model",
+    "Trim": "modeling.model",
+    "Table": "modeling.table",
+    "LinearBlock": "modeling.blocks",
+    "actuator": "modeling.blocks",
+    "Simulator": "modeling.stepped",
+    "SteppedModel": "modeling.stepped",
+    "OperatingPoint": "modeling.operating_point",
+    "trim": "modeling.trimming",
+    "linearize": "modeling.linearization",
+    "simulate": "simulation.run",
+    "Validation": "simulation.validation",
+    "validate": "simulation.validation",
+    "margin_vs_amplitude": "simulation.amplitude",
+    "measure_loop": "simulation.multisine",
+}
+__all__ = sorted(_HOMES)
+
+if _TYPE_CHECKING:
+    from dmsim._errors import InputError as InputError
+    from dmsim._errors import TrimError as TrimError
+    from dmsim.margins.analysis import disk_margin as disk_margin
+    from dmsim.margins.analysis import loop_margins as loop_margins
+    from dmsim.margins.analysis import tolerates as tolerates
+    from dmsim.margins.classical import ClassicalMargins as ClassicalMargins
+    from dmsim.margins.classical import classical_margins as classical_margins
+    from dmsim.margins.curve import margin_curve as margin_curve
+    from dmsim.margins.disk import Disk as Disk
+    from dmsim.margins.loop import Loop as Loop
+    from dmsim.margins.loop import close_loop as close_loop
+    from dmsim.margins.result import DiskMargin as DiskMargin
+    from dmsim.modeling.blocks import LinearBlock as LinearBlock
+    from dmsim.modeling.blocks import actuator as actuator
+    from dmsim.modeling.linearization import linearize as linearize
+    from dmsim.modeling.model import Model as Model
+    from dmsim.modeling.model import Trim as Trim
+    from dmsim.modeling.operating_point import OperatingPoint as OperatingPoint
+    from dmsim.modeling.stepped import Simulator as Simulator
+    from dmsim.modeling.stepped import SteppedModel as SteppedModel
+    from dmsim.modeling.table import Table as Table
+    from dmsim.modeling.trimming import trim as trim
+    from dmsim.simulation.amplitude import margin_vs_amplitude as margin_vs_amplitude
+    from dmsim.simulation.multisine import measure_loop as measure_loop
+    from dmsim.simulation.run import simulate as simulate
+    from dmsim.simulation.validation import Validation as Validation
+    from dmsim.simulation.validation import validate as validate
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dmsim' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"dmsim.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,39 @@
+"""The errors that users meet, and the wording that they share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Iterable
+
+_MOST_NAMES_LISTED = 12
+
+
+class InputError(ValueError):
+    """An argument, model or file that dmsim cannot use. The message gives cause and remedy."""
+
+
+class TrimError(RuntimeError):
+    """No trim was found. The message names the unmet equations and any bound that was hit."""
+
+
+def listing(names: Iterable[object]) -> str:
+    """Quote and join names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    extra = len(quoted) - _MOST_NAMES_LISTED
+    return ", ".join(quoted[:_MOST_NAMES_LISTED]) + (f" and {extra} more" if extra > 0 else "")
+
+
+def unknown_name(kind: str, name: object, known: Collection[str]) -> InputError:
+    """The error for a misspelt name, which offers the nearest right one."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    choices = f"The choices are {listing(known)}." if known else "There are none to choose from."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
+
+
+def check_names(kind: str, names: Iterable[object], known: Collection[str]) -> None:
+    """Raise `unknown_name` for the first of `names` that is not known."""
+    for name in names:
+        if name not in known:
+            raise unknown_name(kind, name, known)

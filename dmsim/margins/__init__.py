@@ -1,0 +1,1 @@
+"""Linear theory: disks, loops, peak search, perturbations and classical margins."""

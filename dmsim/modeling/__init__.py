@@ -1,0 +1,1 @@
+"""Nonlinear models: definition, tables, tracing, trim and linearization."""

@@ -1,0 +1,1 @@
+"""Integration, injection, mode fitting, validation and multisine measurement."""
