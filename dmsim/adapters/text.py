@@ -1,0 +1,260 @@
+"""Text files and delimited tables, as editors, spreadsheets and instruments save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import os
+import re
+import stat
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from dmsim._errors import InputError
+
+MEGABYTE = 10**6
+_MOST_PREAMBLE_LINES = 500
+_SAMPLED_LINES = 25
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+# The space keeps a spreadsheet's "#N/A" from passing as a comment, which would drop its row.
+_COMMENT = re.compile(r"\s*[#%!]+(\s|$)")
+_EXPONENT = r"([eEdD][+-]?\d+)?"
+_NOTATIONS = {
+    mark: re.compile(
+        rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}"
+        rf"|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+([{mark}]\d*)?)",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "})
+_TO_FLOAT = {
+    mark: str.maketrans({mark: ".", "d": "e", "D": "e", **dict.fromkeys(group + " '’")})
+    for mark, group in (".,", ",.")
+}
+
+
+def check_file(path: str | os.PathLike[str], limit: int) -> Path:
+    """Refuse, without reading it, anything but a regular file of at most `limit` bytes."""
+    path = Path(path)
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+        raise InputError(f"{path} is {kind}. Give the path of a file.")
+    if status.st_size > limit:
+        raise InputError(
+            f"{path} holds {status.st_size / MEGABYTE:.1f} MB, past the limit of "
+            f"{limit / MEGABYTE:g} MB. Save only the part that is needed."
+        )
+    return path
+
+
+def read_text(path: str | os.PathLike[str], limit: int = 10 * MEGABYTE) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain newlines."""
+    path = check_file(path, limit)
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if raw.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive. Save it as CSV or plain text.")
+    encoding = _marked_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path} is damaged {encoding} text. Save it as UTF-8.") from None
+        # A code page is not marked, but all agree on the ASCII of names and numbers.
+        text = raw.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Mostly ASCII text in UTF-16 has a zero in every other byte.
+    even, odd = raw[0:400:2], raw[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The number in a cell under each decimal mark that fits it; empty if it is no number."""
+    cell = cell.translate(_TYPOGRAPHY)
+    return {
+        mark: float(cell.translate(_TO_FLOAT[mark]))
+        for mark, notation in _NOTATIONS.items()
+        if notation.fullmatch(cell)
+    }
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The trimmed cells of a table, without its preamble, comments and blank rows.
+
+    Every row is as long as `header`, whose cells are empty where a column has no name.
+    `lines` holds the line number of each row.
+    """
+
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str
+
+    def numbers(self, column: int) -> list[float]:
+        """A column as numbers, or an InputError that names the first cell which is not one."""
+        return [self.number(row, column) for row in range(len(self.rows))]
+
+    def number(self, row: int, column: int) -> float:
+        """One cell as a number. The rest of the file decides what "1,234" or "1.234" means."""
+        cell = self.rows[row][column]
+        found = readings(cell)
+        values = set(found.values())
+        if len(values) == 1:
+            return values.pop()
+        if found and self._decimal_mark:
+            return found[self._decimal_mark]
+        if self.delimiter in (",", " ") and found and "." in cell:
+            return found["."]
+        place = f"{self.path}, line {self.lines[row]}, column {self.header[column] or column + 1!r}"
+        if found:
+            low, high = sorted(values, key=abs)
+            raise InputError(
+                f"{place}: {cell!r} could be {low:g} or {high:g}. Write it without a thousands "
+                "separator, or with a fourth decimal."
+            )
+        problem = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+        raise InputError(f"{place}: {problem}. Give a number, or delete the row.")
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The mark that the unambiguous cells use, if they agree."""
+        marks: set[str] = set()
+        for row in self.rows:
+            for cell in row:
+                if len(found := readings(cell)) == 1:
+                    marks.update(found)
+        return marks.pop() if len(marks) == 1 else None
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    is_name: Callable[[str], bool],
+    limit: int = 10 * MEGABYTE,
+) -> TextTable:
+    """Read a table whose cells are parted by tabs, semicolons, commas, bars or spaces.
+
+    `is_name` tells whether a cell is a column name that the caller knows. The header is the line
+    with most of them or, failing that, the line above the first numbers.
+    """
+    path = Path(path)
+    numbered = [
+        (number, line)
+        for number, line in enumerate(read_text(path, limit).split("\n"), start=1)
+        if line.strip(' \t\xa0;,|"')
+    ]
+    sample = [line for _, line in numbered if not _COMMENT.match(line)][-_SAMPLED_LINES:]
+    if not sample:
+        raise InputError(f"{path} is empty. It should hold a line of column names, then rows.")
+    try:
+        delimiter = _find_delimiter(sample)
+        top = [_split(line, delimiter) for _, line in numbered[:_MOST_PREAMBLE_LINES]]
+        start = _find_body(top, is_name)
+        header = _split(_uncommented(numbered[start - 1][1]), delimiter) if start else []
+        if delimiter == "," and len(header) == 1 and readings(sample[-1].strip()):
+            delimiter = ";"  # One column: its commas belong to the numbers.
+        body = [(number, line) for number, line in numbered[start:] if not _COMMENT.match(line)]
+        rows = [_split(line, delimiter) for _, line in body]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}). Save it as CSV.") from None
+    if not rows:
+        raise InputError(f"{path} has no rows below its column names.")
+    lines = [number for number, _ in body]
+    width = len(header) or len(rows[0])
+    for number, row in zip(lines, rows, strict=True):
+        if any(row[width:]):
+            raise InputError(
+                f"{path}, line {number}: {len(row)} cells stand under {width} columns. Name every "
+                "column; with decimal commas, part the cells with semicolons or tabs."
+            )
+        row[:] = row[:width] + [""] * (width - len(row))
+    header = header or [""] * width
+    used = [i for i in range(width) if header[i] or any(row[i] for row in rows)]
+    if len(used) < width:
+        header, rows = [header[i] for i in used], [[row[i] for i in used] for row in rows]
+    return TextTable(path, header, rows, lines, delimiter)
+
+
+def _uncommented(line: str) -> str:
+    return re.sub(r"^\s*[#%!]+ *(?=[^\t;,|])", "", line)
+
+
+def _find_delimiter(lines: Sequence[str]) -> str:
+    """Judge by the last lines that hold a digit: a preamble may be punctuated in any way."""
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
+
+    def holds_numbers(delimiter: str) -> int:
+        rows = (_split(line.strip(" "), delimiter) for line in lines)
+        return sum(len(row) > 1 and any(map(readings, row)) for row in rows)
+
+    def all_numbers(line: str) -> bool:
+        return len(line.split()) > 1 and all(readings(cell.strip('"')) for cell in line.split())
+
+    counts = {delimiter: holds_numbers(delimiter) for delimiter in "\t;|,"}
+    # In "1,5 2,5" the commas are decimal; in "1, 5, 2" they part cells.
+    spaced = sum(all_numbers(line) and not re.search(r",\s", line) for line in lines)
+    most = max(spaced, *counts.values())
+    for delimiter, count in (*list(counts.items())[:3], (" ", spaced), (",", counts[","])):
+        if count > most / 2:
+            return delimiter
+    return next((delimiter for delimiter in "\t;|" if delimiter in lines[-1]), ",")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # A bracketed unit belongs to the name before it.
+        cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+', line)
+        return [cell.strip('"') for cell in cells]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip().strip("\u200b\ufeff") for cell in cells]
+
+
+def _find_body(rows: Sequence[list[str]], is_name: Callable[[str], bool]) -> int:
+    """The index of the row after the header, or 0 if there is no header."""
+    numeric = [sum(bool(readings(cell)) for cell in row) for row in rows]
+    filled = [sum(map(bool, row)) for row in rows]
+    first = next((i for i in range(len(rows)) if numeric[i] > max(filled[i] / 2, 1)), len(rows))
+    names = [
+        (sum(is_name(_uncommented(cell)) for cell in row if cell), i)
+        for i, row in enumerate(rows[:first])
+        if not numeric[i]
+    ]
+    if names and max(names)[0]:
+        return max(names)[1] + 1
+    return first if first < len(rows) else next((i for i, n in enumerate(numeric) if n), 1)
