@@ -1,0 +1,157 @@
+"""The variables of the stored result. docs/format.md is the same table in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT = 1
+STATUSES = ("ok", "unstable", "no_trim", "error", "timeout", "pending")
+VERDICTS = ("confirmed", "contradicted", "inconclusive", "not_applicable")
+SEARCH_PREFIX = "search_"
+
+# What one piece of work produces, by variable name, and several of those stacked along axis 0.
+Record = dict[str, Any]
+Batch = dict[str, np.ndarray]
+
+
+class Variable(NamedTuple):
+    """One stored variable. `dims` leaves out the cases; text has no `units`."""
+
+    dims: tuple[str, ...]
+    units: str | None
+    long_name: str
+
+
+_EACH = ("analysis",)
+_SIZES = ("analysis", "size")
+_RESPONSE = ("point", "point_in", "tone")
+
+MARGINS = {
+    "status": Variable((), None, "status of the case"),
+    "message": Variable((), None, "why the case has its status"),
+    "alpha": Variable(_EACH, "1", "guaranteed disk margin"),
+    "alpha_upper": Variable(_EACH, "1", "size of a destabilizing perturbation"),
+    "frequency": Variable(_EACH, "rad/s", "critical frequency"),
+    "gain_margin_db": Variable(_EACH, "dB", "disk gain margin"),
+    "phase_margin_deg": Variable(_EACH, "deg", "disk phase margin"),
+    "delta_real": Variable(("analysis", "point"), "1", "worst perturbation, real part"),
+    "delta_imag": Variable(("analysis", "point"), "1", "worst perturbation, imaginary part"),
+    "notes": Variable(_EACH, None, "what qualifies the margin"),
+    "classical_gain_low": Variable(_EACH, "1", "classical lower gain limit"),
+    "classical_gain_high": Variable(_EACH, "1", "classical upper gain limit"),
+    "classical_gain_margin_db": Variable(_EACH, "dB", "classical gain margin"),
+    "classical_phase_margin_deg": Variable(_EACH, "deg", "classical phase margin"),
+    "classical_delay_margin": Variable(_EACH, "s", "classical delay margin"),
+    "trim": Variable(("signal",), "see signal_unit", "value at the trim"),
+    "dt": Variable((), "s", "sample time of the loop, 0 if continuous"),
+    "loop_notes": Variable((), None, "notes on the trim and the loop"),
+    "slack": Variable(("requirement", "analysis"), "1", "disk margin beyond the requirement"),
+    "outcome": Variable(("requirement",), None, "outcome of the requirement"),
+}
+LOOPS = {
+    "linear": {
+        "loop_a": Variable(("loop_state", "loop_state_in"), "mixed", "A of the sensitivity"),
+        "loop_b": Variable(("loop_state", "point_in"), "mixed", "B of the sensitivity"),
+        "loop_c": Variable(("point", "loop_state_in"), "mixed", "C of the sensitivity"),
+        "loop_d": Variable(("point", "point_in"), "mixed", "D of the sensitivity"),
+    },
+    "measured": {
+        "response_frequency": Variable(("tone",), "rad/s", "frequency of the measured response"),
+        "response_real": Variable(_RESPONSE, "mixed", "measured open loop, real part"),
+        "response_imag": Variable(_RESPONSE, "mixed", "measured open loop, imaginary part"),
+        "response_quality": Variable(("tone",), "1", "quality of the measurement"),
+    },
+}
+VALIDATION = {
+    "verdict": Variable(_EACH, None, "verdict of the simulation"),
+    "verdict_reason": Variable(_EACH, None, "reason for the verdict"),
+    "simulated_frequency": Variable(_EACH, "rad/s", "frequency measured in simulation"),
+    "onset": Variable(_EACH, "1", "least scale of the perturbation that stops the decay"),
+}
+AMPLITUDE = {
+    "amplitude_onset": Variable(_SIZES, "1", "onset at this size of the manoeuvre"),
+    "amplitude_alpha": Variable(_SIZES, "1", "upper bound on the nonlinear disk margin"),
+    "amplitude_gain_margin_db": Variable(_SIZES, "dB", "gain margin at the onset"),
+    "amplitude_phase_margin_deg": Variable(_SIZES, "deg", "phase margin at the onset"),
+    "amplitude_outcome": Variable(_SIZES, None, "what the run did at the onset"),
+}
+OVER_CASES = MARGINS | LOOPS["linear"] | LOOPS["measured"] | VALIDATION | AMPLITUDE
+
+RUNS = {
+    "run_case": Variable((), "1", "number of the simulated case"),
+    "run_analysis": Variable((), None, "analysis whose perturbation was injected"),
+    "run_outcome": Variable(("scale",), None, "what the run did"),
+    "run_time": Variable(("scale", "step"), "s", "time"),
+    "run_value": Variable(("scale", "run_signal", "step"), "see run_signal_unit", "signal"),
+}
+FOUND = {
+    "found_target": Variable((), None, "what the search minimized"),
+    "found_start": Variable((), "1", "number of the case that the search started from"),
+    "found_evaluations": Variable((), "1", "cases that the search tried"),
+}
+PLAN = {
+    "analysis_point": Variable(("analysis", "point"), "1", "1 where the analysis has the point"),
+    "signal_kind": Variable(("signal",), None, "state, input or tap"),
+    "signal_unit": Variable(("signal",), None, "unit of the signal"),
+    "run_signal_unit": Variable(("run_signal",), None, "unit of the signal"),
+    "required_alpha": Variable(("requirement",), "1", "least disk margin that passes"),
+    "required_gain_margin_db": Variable(("requirement",), "dB", "required gain margin"),
+    "required_phase_margin_deg": Variable(("requirement",), "deg", "required phase margin"),
+    "required_band_low": Variable(("requirement",), "rad/s", "low end of the requirement's band"),
+    "required_band_high": Variable(("requirement",), "rad/s", "high end of the requirement's band"),
+    "required_on": Variable(("requirement", "analysis"), "1", "1 where the requirement applies"),
+}
+
+_ALL = OVER_CASES | RUNS | FOUND | PLAN
+_RESERVED = {"case", "run", "found", *_ALL, *(dim for each in _ALL.values() for dim in each.dims)}
+
+
+def coordinate_names(parameters: Sequence[str]) -> dict[str, str]:
+    """The name under which each parameter is stored: its own, unless that is taken."""
+    names: dict[str, str] = {}
+    for parameter in parameters:
+        name = parameter.replace("/", "_")
+        if name.startswith(SEARCH_PREFIX):
+            name = f"param_{name}"
+        while name in _RESERVED or name in names.values():
+            name += "_param"
+        names[parameter] = name
+    return names
+
+
+def attributes(variable: Variable) -> dict[str, str]:
+    units = {} if variable.units is None else {"units": variable.units}
+    return {"long_name": variable.long_name, **units}
+
+
+def blank(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """An array of missing values: NaN, empty text, or -1 for integers."""
+    if dtype.kind in "OU":
+        return np.full(shape, "", dtype=object)
+    return np.full(shape, np.nan if dtype.kind == "f" else -1, dtype=dtype)
+
+
+def padded(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """`array`, extended with missing values until it is at least `shape`."""
+    wanted = tuple(map(max, array.shape, shape))
+    if wanted == array.shape:
+        return array
+    larger = blank(wanted, array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
+
+
+def stack(records: Sequence[Mapping[str, Any]]) -> Batch:
+    """Stack records, padding what a record lacks or has less of, since NetCDF cannot be ragged."""
+    batch = {}
+    for name in {name: None for record in records for name in record}:
+        given = {i: np.asarray(record[name]) for i, record in enumerate(records) if name in record}
+        shape = map(max, zip(*(value.shape for value in given.values()), strict=True))
+        column = blank((len(records), *shape), next(iter(given.values())).dtype)
+        for row, value in given.items():
+            column[(row, *map(slice, value.shape))] = value if value.ndim else value.item()
+        batch[name] = column
+    return batch

@@ -1,0 +1,51 @@
+"""The result as a NetCDF file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from dmsim._errors import InputError
+from dmsim.campaign import layout
+
+_NEEDED_ATTRIBUTES = ("name", "complete", "case_dimensions", "skew", "loop_kind", "no_trim")
+
+
+def check_format(dataset: xr.Dataset, subject: str) -> None:
+    """Refuse a dataset that this release cannot read as a result."""
+    number = dataset.attrs.get("dmsim_format")
+    if not isinstance(number, int | np.integer) or number < 1:
+        raise InputError(f"{subject} is not a dmsim result. Give a file that `dmsim run` wrote.")
+    if number > layout.FORMAT:
+        raise InputError(
+            f"{subject} is in format {number}, which is newer than the format {layout.FORMAT} "
+            "that this dmsim reads. Upgrade dmsim."
+        )
+    needed = layout.MARGINS | layout.VALIDATION | layout.PLAN | layout.RUNS
+    missing = [name for name in needed if name not in dataset]
+    missing += [name for name in _NEEDED_ATTRIBUTES if name not in dataset.attrs]
+    if missing:
+        raise InputError(
+            f"{subject} is not a whole dmsim result: it lacks {missing[0]!r}. "
+            "Give the file as `dmsim run` wrote it."
+        )
+
+
+def read_result(path: Path) -> xr.Dataset:
+    if not path.is_file():
+        raise InputError(f"There is no result at {path}. `dmsim run` writes one.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
+            check_format(dataset, str(path))
+            return dataset.load()
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path} is not a dmsim result, or it is damaged: it cannot be read as NetCDF-4. "
+            "Give a file that `dmsim run` wrote."
+        ) from None
