@@ -1,0 +1,69 @@
+"""Array types, and the LAPACK calls whose NumPy wrappers cost more than small problems do."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """The eigenvalues of a real matrix, as complex numbers."""
+    real, imag, _, _, info = lapack.dgeev(
+        matrix, compute_vl=0, compute_vr=0, lwork=64 * len(matrix) + 4200
+    )
+    if info:
+        raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
+    return real + 1j * imag
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values and V* of a small complex matrix."""
+    left, values, right, info = lapack.zgesvd(matrix)
+    if info:
+        raise np.linalg.LinAlgError("The singular value iteration did not converge.")
+    return left, values, right
+
+
+def balancing(matrix: Array) -> Array:
+    """Powers of two d such that matrix[i, j]·d[j]/d[i] has rows and columns of like size."""
+    # LAPACK counts the diagonal, which no scaling changes, and so would stop early.
+    couplings = np.array(matrix, order="F")
+    np.fill_diagonal(couplings, 0.0)
+    return lapack.dgebal(couplings, scale=1, permute=0, overwrite_a=1)[3]
+
+
+def balanced(matrix: Array) -> Array:
+    """A similar matrix whose rows and columns have like size."""
+    scale = balancing(matrix)
+    return matrix * (scale / scale[:, None])
+
+
+def packed(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The system matrix [[A, B], [C, D]]."""
+    return np.concatenate([np.concatenate([a, b], axis=1), np.concatenate([c, d], axis=1)])
+
+
+def unpacked(system: Array, states: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D of a system matrix."""
+    top, bottom = system[:states], system[states:]
+    return top[:, :states], top[:, states:], bottom[:, :states], bottom[:, states:]
+
+
+def reachability(matrix: Array) -> Array:
+    """Whether a chain of nonzero entries leads from index j to index i, as [i, j]."""
+    linked = (matrix != 0).astype(np.float32)
+    np.fill_diagonal(linked, 1.0)
+    count = np.count_nonzero(linked)
+    while count < linked.size:
+        linked = np.minimum(linked @ linked, 1.0)
+        count, before = np.count_nonzero(linked), count
+        if count == before:
+            break
+    return linked > 0

@@ -1,0 +1,210 @@
+"""A closed loop with named analysis points."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from dmsim._errors import InputError, check_names, listing
+from dmsim.margins.arrays import EPS, Array
+from dmsim.margins.realization import Realization, check_finite, check_size, realize
+
+if TYPE_CHECKING:
+    import control
+
+Points: TypeAlias = str | Iterable[str] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Loop:
+    """A closed loop with named analysis points, from `close_loop` or `linearize`.
+
+    `A`, `B`, `C` and `D` realize the sensitivity S = (I + L)⁻¹: the response of the signal just
+    after each point to a signal added there. `dt` is the sample time in seconds, 0 in continuous
+    time. `notes` pass on to every margin. `accuracy` is the relative error of the matrices,
+    where it exceeds rounding, and sets how near to s = 0 a pole counts as being there.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    points: tuple[str, ...]
+    dt: float = 0.0
+    notes: tuple[str, ...] = ()
+    accuracy: float = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        points = distinct(self.points)
+        n, m = len(self.A), len(points)
+        check_size(n, m, "The loop")
+        for name, shape in zip("ABCD", [(n, n), (n, m), (m, n), (m, m)], strict=True):
+            matrix = np.array(getattr(self, name), dtype=float)
+            if matrix.shape != shape and (matrix.size or n):
+                raise InputError(
+                    f"A loop with {n} states and {m} points needs {name} of shape {shape}, not"
+                    f" {matrix.shape}."
+                )
+            check_finite(matrix, f"The loop's {name}")
+            matrix.flags.writeable = False
+            object.__setattr__(self, name, matrix.reshape(shape))
+        if not 0 <= self.dt < math.inf:
+            raise InputError(f"dt must be a sample time in seconds, or 0, not {self.dt!r}.")
+        object.__setattr__(self, "points", points)
+        object.__setattr__(self, "notes", tuple(self.notes))
+
+    def __repr__(self) -> str:
+        timing = f"dt={self.dt:g} s" if self.dt else "continuous"
+        return f"<Loop: {len(self.A)} states, {timing}, points {listing(self.points)}>"
+
+    def open(self, points: Points = None) -> control.StateSpace:
+        """The loop transfer function L at these points (all by default), for negative feedback.
+
+        The other points stay closed.
+        """
+        import control
+
+        names = chosen_points(points, self.points)
+        b, c, d = self._at(names)
+        inverse = _inverse(d, "The loop cannot be opened at these points, as L would be improper")
+        a, b, c = self.A - b @ inverse @ c, b @ inverse, -inverse @ c
+        return labelled(control.ss(a, b, c, inverse - np.eye(len(d)), self.dt), names)
+
+    def _at(self, names: tuple[str, ...]) -> tuple[Array, Array, Array]:
+        """B, C and D of the sensitivity at some of the points."""
+        if names == self.points:
+            return self.B, self.C, self.D
+        index = [self.points.index(name) for name in names]
+        return self.B[:, index], self.C[index], self.D[index][:, index]
+
+
+def labelled(system: Any, names: Sequence[str]) -> Any:
+    """Name a python-control system's inputs and outputs after the points."""
+    # Set directly, since the constructor refuses the dot in "subsystem.signal".
+    system.input_index = {name: i for i, name in enumerate(names)}
+    system.output_index = dict(system.input_index)
+    return system
+
+
+def distinct(points: str | Iterable[str]) -> tuple[str, ...]:
+    """Point names as a tuple, with none repeated."""
+    if not isinstance(points, Iterable):
+        raise InputError(f"Points are given by name, as a string or a list, not as {points!r}.")
+    names = (points,) if isinstance(points, str) else tuple(points)
+    if not names:
+        raise InputError("No analysis point was given. Name at least one.")
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise InputError(f"The point {listing(repeated)} is repeated. Each needs its own name.")
+    return names
+
+
+def chosen_points(points: Points, known: Sequence[str]) -> tuple[str, ...]:
+    """The names that `points` selects: all that are known, for None."""
+    names = distinct(known if points is None else points)
+    check_names("point", names, known)
+    return names
+
+
+def one_point(point: str | None, known: Sequence[str]) -> tuple[str, ...]:
+    """The one point that is named, or the only one there is."""
+    names = chosen_points(point, known)
+    if len(names) > 1:
+        raise InputError(f"This needs a single point. Name one of {listing(names)}.")
+    return names
+
+
+def check_square(outputs: int, inputs: int) -> None:
+    """Refuse a loop transfer function that cannot be fed back."""
+    if outputs != inputs:
+        raise InputError(
+            f"The loop is not square: it has {outputs} outputs and {inputs} inputs. Pass the"
+            " product of plant and controller, or dmsim.close_loop(P, K)."
+        )
+
+
+def as_loop(loop: Any) -> Loop:
+    """A `Loop` as it is, or a loop transfer function closed by negative feedback."""
+    if isinstance(loop, Loop):
+        return loop
+    opened = realize(loop, "The loop")
+    check_square(*opened.d.shape)
+    return _closed(opened, _labels(loop, "input_labels", "u", len(opened.d)))
+
+
+def close_loop(P: Any, K: Any, sign: int = -1) -> Loop:
+    """Close the loop u = sign·K·y around the plant y = P·u.
+
+    `P` and `K` are python-control systems or matrices of gains. The analysis points are
+    `P.input_labels`, then `P.output_labels`.
+    """
+    if sign not in (-1, 1):
+        raise InputError(f"sign must be -1 for negative feedback or 1 for positive, not {sign!r}.")
+    plant, law = realize(P, "The plant"), realize(K, "The controller")
+    outputs, inputs = plant.d.shape
+    if law.d.shape != (inputs, outputs):
+        raise InputError(
+            f"The plant has {inputs} inputs and {outputs} outputs, so the controller needs"
+            f" {outputs} inputs and {inputs} outputs. It has {law.d.shape[1]} and {len(law.d)}."
+        )
+    times = [part.dt for part in (plant, law) if part.dt is not None and (len(part.a) or part.dt)]
+    if len(times) == 2 and not math.isclose(*times, rel_tol=1e-9):
+        raise InputError(
+            f"The sample times differ: the plant has dt={plant.dt:g} and the controller"
+            f" dt={law.dt:g} (0 is continuous). Discretize with control.sample_system."
+        )
+    check_size(len(plant.a) + len(law.a), inputs + outputs, "The loop")
+    # Each block's outputs return to the other block's inputs.
+    swap = np.roll(np.arange(inputs + outputs), inputs)
+    opened = Realization(
+        linalg.block_diag(plant.a, law.a),
+        linalg.block_diag(plant.b, law.b),
+        -linalg.block_diag(plant.c, sign * law.c)[swap],
+        -linalg.block_diag(plant.d, sign * law.d)[swap],
+        times[0] if times else 0.0,
+        tuple(dict.fromkeys(plant.notes + law.notes)),
+    )
+    points = _labels(P, "input_labels", "u", inputs) + _labels(P, "output_labels", "y", outputs)
+    return _closed(opened, points)
+
+
+def _labels(system: Any, attribute: str, prefix: str, count: int) -> tuple[str, ...]:
+    labels = tuple(getattr(system, attribute, (f"{prefix}[{i}]" for i in range(count))))
+    if len(labels) != count:  # python-control keeps one of each name.
+        raise InputError(f"The system's {attribute} are repeated. Give each its own name.")
+    return labels
+
+
+def _closed(opened: Realization, points: tuple[str, ...]) -> Loop:
+    a, b, c, d, dt, notes = opened
+    through = np.eye(len(d))
+    if d.any():
+        through = _inverse(
+            through + d,
+            "The loop is ill-posed: I + D is singular, so its algebraic loop has no unique"
+            " solution. Check the sign of the feedback, or add the lag that the real loop has",
+            np.abs(d),
+        )
+        a, b, c = a - b @ through @ c, b @ through, through @ c
+    else:
+        a = a - b @ c
+    return Loop(a, b, -c, through, points, dt or 0.0, notes)
+
+
+def _inverse(matrix: Array, failure: str, terms: Array | float = 0.0) -> Array:
+    """The inverse, unless rounding in the entries (sums of `terms`) could make it singular."""
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError(f"{failure}.") from None
+    # This condition number, of Bauer and Skeel, does not depend on the channels' units.
+    condition = np.abs(inverse) @ (np.abs(matrix) + terms)
+    if condition.sum() * EPS > 1e-2 and np.abs(np.linalg.eigvals(condition)).max() * EPS > 1e-2:
+        raise InputError(f"{failure}.")
+    return inverse

@@ -1,0 +1,202 @@
+"""Margins from a measured frequency response, which can prove nothing between its samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.margins.arrays import Array
+from dmsim.margins.band import EVERYWHERE, Band, nyquist
+from dmsim.margins.destabilizer import destabilizer, real_destabilizer
+from dmsim.margins.disk import reciprocal
+from dmsim.margins.loop import check_square, distinct
+from dmsim.margins.realization import check_finite, check_size, sample_time
+from dmsim.margins.result import DiskMargin
+from dmsim.margins.scaling import best_scaling, norms, rough_logs, upper_bounds
+
+# The data are sparse where M moves by more than this share of its peak between two samples.
+_SPARSE = 0.35
+_POOR_QUALITY = 0.95
+
+
+def is_measured(loop: Any) -> bool:
+    """Whether this is a python-control `FrequencyResponseData`."""
+    return hasattr(loop, "frdata")
+
+
+class Measured:
+    """The sensitivity S = (I + L)⁻¹ at the rising frequencies `omega`."""
+
+    def __init__(self, data: Any) -> None:
+        check_square(data.noutputs, data.ninputs)
+        check_size(0, data.ninputs, "The measured response")
+        self.points = distinct(data.input_labels)
+        dt, notes = sample_time(data)
+        self.dt = dt or 0.0
+        omega, values = np.asarray(data.omega, float), np.moveaxis(data.frdata, -1, 0)
+        check_finite(omega, "The list of frequencies")
+        check_finite(values, "The measured response")
+        self.omega, order = np.unique(omega, return_index=True)
+        if len(order) < len(omega) or len(order) < 2 or self.omega[0] < 0:
+            raise InputError(
+                "A measured response needs two or more frequencies, none negative and none"
+                " repeated. Average repeated measurements first."
+            )
+        if self.omega[-1] > nyquist(self.dt) * (1 + 1e-9):
+            raise InputError(
+                f"The data reach {self.omega[-1]:.6g} rad/s, past the Nyquist frequency of"
+                f" {nyquist(self.dt):.6g} rad/s. Check dt and the unit, or cut the data."
+            )
+        try:
+            self.sensitivity = np.linalg.inv(np.eye(len(self.points)) + values[order])
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "The measured loop passes through −1, so its closed loop has a pole on the"
+                " stability boundary and no margin. Check the sign of the feedback."
+            ) from None
+        quality = getattr(data, "quality", None)
+        self.quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
+        self.notes = (
+            "Stability was assumed, since a measured response cannot show it. The margin holds"
+            f" only from {self.omega[0]:.4g} to {self.omega[-1]:.4g} rad/s, where there are data.",
+            *notes,
+        )
+
+    def span(self, band: Band | None) -> Band:
+        """The part of a band that the data cover."""
+        low, high = band or EVERYWHERE
+        low, high = max(low, float(self.omega[0])), min(high, float(self.omega[-1]))
+        if low >= high:
+            raise InputError(
+                f"The band {band!r} holds no data, which run from {self.omega[0]:.4g} to"
+                f" {self.omega[-1]:.4g} rad/s. Widen it."
+            )
+        return low, high
+
+    def grid(self, band: Band | None) -> Array:
+        """The measured frequencies in a band, with its edges."""
+        low, high = self.span(band)
+        return np.array([low, *self.omega[(low < self.omega) & (self.omega < high)], high])
+
+    def curve(self, names: tuple[str, ...], shift: float) -> Callable[[Array], Array]:
+        """S + shift·I at some points, as a cubic spline over the logarithm of frequency."""
+        from scipy.interpolate import CubicSpline
+
+        index = [self.points.index(name) for name in names]
+        values = self.sensitivity[:, index][:, :, index] + shift * np.eye(len(index))
+        offset = 0.0 if self.omega[0] else self.omega[1]
+        spline = CubicSpline(np.log(self.omega + offset), values)
+        return lambda frequencies: spline(np.log(frequencies + offset))
+
+
+def measured_margin(
+    data: Measured, names: tuple[str, ...], skew: float, band: Band | None, tol: float
+) -> DiskMargin:
+    """The least margin over the samples and the spline between them."""
+    curve, grid = data.curve(names, (skew - 1) / 2), data.grid(band)
+    values = curve(grid)
+    gains = _gains_near_peak(values, tol)
+    frequency, height = _refined(curve, grid, gains, tol)
+    matrix = curve(np.array([frequency]))
+    logs = np.zeros(1)
+    if len(names) == 1:
+        lower, delta = height, 1 / matrix[0, 0] if height else np.zeros(1)
+    else:
+        scaled = best_scaling(matrix[0], rough_logs(matrix)[0], tol)
+        logs, (lower, delta) = scaled.logs, destabilizer(scaled, tol)
+    if lower and not 0 < frequency < nyquist(data.dt) * (1 - 1e-9):
+        lower, delta = real_destabilizer(matrix[0], delta)
+
+    notes = list(data.notes)
+    if not data.omega[1] <= frequency <= data.omega[-2]:
+        notes.append(
+            f"The worst case is at the edge of the data, at {frequency:.4g} rad/s, so the true"
+            " margin may be smaller. Measure further out."
+        )
+    sparse = _sparse(data, names, grid, values, gains, logs, skew, frequency)
+    if sparse is not None:
+        notes.append(
+            f"The data are too sparse around {sparse:.4g} rad/s: a smaller margin could hide"
+            " between the samples. Measure more frequencies there."
+        )
+    quality = np.interp(grid, data.omega, data.quality)
+    doubtful = (quality < _POOR_QUALITY) & (gains > quality * 0.8 * height)
+    if doubtful.any():
+        k = int(np.argmin(np.where(doubtful, quality, 1.0)))
+        notes.append(
+            f"The measurement is poor at {grid[k]:.4g} rad/s (quality {quality[k]:.2f}), so the"
+            " margin may be wrong. Measure at another amplitude."
+        )
+    found = dict(zip(names, map(complex, delta), strict=True)) if lower else {}
+    alpha, alpha_upper = reciprocal(max(height, lower)), reciprocal(lower)
+    return DiskMargin(
+        alpha, alpha_upper, frequency, found, names, skew, True, tuple(notes), data.dt, band
+    )
+
+
+def _gains_near_peak(values: Array, tol: float) -> Array:
+    """Upper bounds on μ, made tight only where they could be the highest."""
+    if values.shape[-1] == 1:
+        return upper_bounds(values)
+    gains, height = norms(values, rough_logs(values)), 0.0
+    for k in np.argsort(-gains):
+        if gains[k] <= height:
+            break
+        gains[k] = upper_bounds(values[k : k + 1], tol)[0]
+        height = max(height, gains[k])
+    return gains
+
+
+def _refined(
+    curve: Callable[[Array], Array], grid: Array, gains: Array, tol: float
+) -> tuple[float, float]:
+    """The highest point of the spline near the highest samples."""
+    from scipy.optimize import minimize_scalar
+
+    best = int(gains.argmax())
+    frequency, height = float(grid[best]), float(gains[best])
+    padded = np.pad(gains, 1)
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.8 * height))
+    for k in sorted(tops, key=lambda k: -gains[k])[:5]:
+        bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
+        found = minimize_scalar(
+            lambda w: -upper_bounds(curve(np.array([w])), tol)[0],
+            bounds=bounds,
+            options={"xatol": 1e-4 * (bounds[1] - bounds[0])},
+        )
+        if -found.fun > height * (1 + 1e-9):
+            frequency, height = float(found.x), float(-found.fun)
+    return frequency, height
+
+
+def _sparse(
+    data: Measured,
+    names: tuple[str, ...],
+    grid: Array,
+    values: Array,
+    gains: Array,
+    logs: Array,
+    skew: float,
+    frequency: float,
+) -> float | None:
+    """A frequency near which the samples are too far apart to rule out a higher peak."""
+    height = gains.max()
+    middles = rough_logs(values[1:] + values[:-1]) if len(names) > 1 else logs
+    steps = norms(np.diff(values, axis=0), middles)
+    risky = (steps > _SPARSE * height) & (np.maximum(gains[1:], gains[:-1]) + steps > height)
+    if len(names) == 1:
+        # A resonance can swing L past the critical point between two samples at which S is small.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = 1 / (values[:, 0, 0] - (skew - 1) / 2)
+            risky |= np.abs(np.angle(distance[1:] / distance[:-1])) > math.pi / 3
+    k = int(np.clip(np.searchsorted(data.omega, frequency), 1, len(data.omega) - 1))
+    if data.omega[k] > 1.6 * data.omega[k - 1] > 0:
+        return frequency
+    if not risky.any():
+        return None
+    k = int(np.argmax(np.where(risky, steps, -1.0)))
+    return float(grid[k] + grid[k + 1]) / 2

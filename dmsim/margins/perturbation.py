@@ -1,0 +1,64 @@
+"""The real first-order system that equals a complex perturbation at one frequency.
+
+δ becomes the all-pass ±|δ|·(s − β)/(s + β), as in the appendix of Seiler, Packard and Gahinet
+(2020), so that f̂ stays on the disk's boundary at every frequency.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+from dmsim._errors import InputError
+from dmsim.margins.band import warp
+
+if TYPE_CHECKING:
+    from dmsim.margins.result import DiskMargin
+
+Polynomials: TypeAlias = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+def coefficients(margin: DiskMargin, scale: float = 1.0) -> dict[str, Polynomials]:
+    """The numerator and monic denominator of f̂ at each point, in falling powers of s or z."""
+    if not 0 <= scale < math.inf:
+        raise InputError(f"scale must be a finite number, zero or more, not {scale!r}.")
+    if not margin.delta:
+        cause = (
+            "none was found to destabilize" if margin.stable else "the loop is unstable as it is"
+        )
+        raise InputError(f"There is no perturbation: {cause}.")
+    frequency = warp(margin.frequency, margin.dt)
+    factors = {}
+    for point, delta in margin.delta.items():
+        num, den = _continuous(scale * delta, frequency, margin.skew)
+        if margin.dt and len(den) == 2:
+            rate = 2 / margin.dt
+            num, den = ([p[0] * rate + p[1], p[1] - p[0] * rate] for p in (num, den))
+        if abs(den[0]) <= 1e-12 * abs(num[0]):
+            raise InputError(
+                f"The perturbation at {point!r} has infinite gain, so no proper system realizes"
+                f" it: its size {abs(scale * delta):.4g} makes the disk a half-plane. Use a"
+                " smaller scale."
+            )
+        factors[point] = tuple(x / den[0] for x in num), tuple(x / den[0] for x in den)
+    return factors
+
+
+def _continuous(delta: complex, frequency: float, skew: float) -> tuple[list[float], list[float]]:
+    a, b = (1 - skew) / 2, (1 + skew) / 2
+    if abs(delta.imag) <= 1e-10 * abs(delta) or not 0 < frequency < math.inf:
+        return [1 + a * delta.real], [1 - b * delta.real]
+    gain = math.copysign(abs(delta), delta.imag)
+    corner = frequency * math.tan(cmath.phase(delta / gain) / 2)
+    return [1 + a * gain, corner * (1 - a * gain)], [1 - b * gain, corner * (1 + b * gain)]
+
+
+def first_order(num: Sequence[float], den: Sequence[float]) -> tuple[float, float, float, float]:
+    """A, B, C and D for the polynomials of `coefficients`; A, B and C are 0 for a constant."""
+    if len(den) == 1:
+        return 0.0, 0.0, 0.0, num[0]
+    # B is chosen so that the state has about the size of the input.
+    b = abs(den[1]) or 1.0
+    return -den[1], b, (num[1] - num[0] * den[1]) / b, num[0]

@@ -1,0 +1,97 @@
+"""The frequency response of one group of coupled points, in continuous time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dmsim.margins.arrays import EPS, Array, unpacked
+
+# The modal form costs a division a pole, and is used while it cannot lose more than this.
+_MODAL_ERROR = 2e-9
+_ENTRIES_AT_ONCE = 2_000_000
+
+
+class Response:
+    """M(jω) = C(jωI − A)⁻¹B + D, for ω from 0 to infinity inclusive.
+
+    `system` is the balanced system matrix. For a sample time `dt` it is in delta form,
+    (x⁺ − x)/dt = Ax + Bu, and is carried to continuous time by the bilinear map.
+    """
+
+    def __init__(self, system: Array, poles: Array, vectors: Array, dt: float) -> None:
+        self.states = len(poles)
+        self.a, self.b, self.c, self.d = unpacked(system, self.states)
+        self.size = len(self.d)
+        if dt and self.states:
+            half = np.linalg.inv(np.eye(self.states) + self.a * (dt / 2))
+            self.a, self.b = half @ self.a, half @ self.b
+            self.c, self.d = self.c @ half, self.d - (dt / 2) * self.c @ self.b
+            poles = poles / (1 + poles * (dt / 2))
+        self.poles = poles
+        speeds = np.abs(poles)
+        self.fastest = float(speeds.max()) if self.states else 1.0
+        self.slowest = max(float(speeds.min()), EPS * self.fastest) if self.states else 1.0
+        self.modal = not self.states or self._take_modal_form(vectors)
+        if not self.states:
+            self._left, self._right = self.c, self.b
+
+    def _take_modal_form(self, vectors: Array) -> bool:
+        factors, pivots, singular = lapack.zgetrf(vectors)
+        if singular:
+            return False
+        inverse = lapack.zgetri(factors, pivots)[0]
+        # Rounding moves each pole by its condition number; compare that with its damping.
+        drift = np.abs(inverse).max(axis=1) * (EPS * np.abs(self.a).max())
+        if not (drift < _MODAL_ERROR * np.abs(self.poles.real)).all():
+            return False
+        if np.abs(inverse).max() > 1e5:
+            return False
+        self._left, self._right = self.c @ vectors, inverse @ self.b
+        return True
+
+    def at(self, frequencies: Array) -> Array:
+        """M at each frequency, indexed [frequency, output, input]."""
+        if frequencies.size and frequencies.max() == math.inf:
+            values = np.empty((len(frequencies), self.size, self.size), complex)
+            finite = frequencies < math.inf
+            values[finite], values[~finite] = self.at(frequencies[finite]), self.d
+            return values
+        step = max(1, _ENTRIES_AT_ONCE // (self.states + self.size) ** (1 if self.modal else 2))
+        if len(frequencies) > step:
+            starts = range(0, len(frequencies), step)
+            return np.concatenate([self.at(frequencies[k : k + step]) for k in starts])
+        s = 1j * frequencies[:, None, None]
+        if self.modal:
+            return (self._left / (s - self.poles)) @ self._right + self.d
+        return self.c @ np.linalg.solve(s * np.eye(self.states) - self.a, self.b[None]) + self.d
+
+    def with_slope(self, frequency: float) -> tuple[Array, Array]:
+        """M and dM/dω at one frequency."""
+        if frequency == math.inf:
+            return self.d + 0j, np.zeros_like(self.d, complex)
+        if self.modal:
+            resolvent = 1 / (1j * frequency - self.poles)
+            left = self._left * resolvent
+            return left @ self._right + self.d, -1j * ((left * resolvent) @ self._right)
+        left, right = self._resolved(frequency)
+        return self.c @ right + self.d, -1j * (left @ right)
+
+    def _resolved(self, frequency: float) -> tuple[Array, Array]:
+        """C(jωI − A)⁻¹ and (jωI − A)⁻¹B."""
+        factors, pivots, _ = lapack.zgetrf(1j * frequency * np.eye(self.states) - self.a)
+        left = lapack.zgetrs(factors, pivots, self.c.T, trans=1)[0].T
+        return left, lapack.zgetrs(factors, pivots, self.b)[0]
+
+    def rounding(self, frequency: float) -> Array:
+        """How far the rounding of A, B and C can move each entry of M, to first order."""
+        if frequency == math.inf or not self.states:
+            return np.zeros_like(self.d)
+        left, right = (np.abs(factor) for factor in self._resolved(frequency))
+        return EPS * ((left @ np.abs(self.a) + np.abs(self.c)) @ right + left @ np.abs(self.b))
+
+    def reach(self, frequency: float) -> float:
+        """The distance to the nearest pole, over which M changes."""
+        return float(np.abs(1j * frequency - self.poles).min())

@@ -1,0 +1,100 @@
+"""The result of a disk-margin analysis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmsim.margins.band import Band
+from dmsim.margins.disk import Disk
+from dmsim.margins.perturbation import coefficients, first_order
+
+if TYPE_CHECKING:
+    import control
+
+
+@dataclass(frozen=True, repr=False)
+class DiskMargin:
+    """How much simultaneous gain and phase variation a loop tolerates at its `points`.
+
+    Attributes:
+        alpha: Guaranteed: no perturbation smaller than this destabilizes. 0 if unstable.
+        alpha_upper: The size of a perturbation that was found to destabilize.
+        frequency: Where it does, in rad/s. It may be 0 or infinite, and is NaN if there is none.
+        delta: That perturbation's complex δ at each point; empty if there is none.
+        points: The points that are perturbed together.
+        skew: The disk's lean toward a rise (positive) or a fall (negative) of gain.
+        stable: Whether the unperturbed loop is stable.
+        notes: Whatever qualifies the answer, in words.
+        dt: The loop's sample time in seconds; 0 in continuous time.
+        band: The frequencies searched, in rad/s; None for all.
+    """
+
+    alpha: float
+    alpha_upper: float
+    frequency: float
+    delta: dict[str, complex]
+    points: tuple[str, ...]
+    skew: float
+    stable: bool
+    notes: tuple[str, ...]
+    dt: float = 0.0
+    band: Band | None = None
+
+    @property
+    def disk(self) -> Disk:
+        """The variations that `alpha` guarantees, at each point independently."""
+        return Disk(self.alpha, self.skew)
+
+    @property
+    def gain_range(self) -> tuple[float, float]:
+        """The guaranteed range of gain factors."""
+        return self.disk.gain_range
+
+    @property
+    def gain_margin_db(self) -> float:
+        """The guaranteed change of gain, up or down, in dB."""
+        return self.disk.gain_margin_db
+
+    @property
+    def phase_margin_deg(self) -> float:
+        """The guaranteed change of phase, in degrees."""
+        return self.disk.phase_margin_deg
+
+    def perturbation(self, scale: float = 1.0) -> dict[str, control.StateSpace]:
+        """The real, first-order or constant factor f̂ at each point, for `scale`·δ.
+
+        At scale 1 it puts a closed-loop pole on the stability boundary at `frequency`. It is
+        discrete for a discrete loop, and stable while scale·alpha_upper·|1 + skew| < 2.
+        """
+        import control
+
+        systems = {}
+        for point, (num, den) in coefficients(self, scale).items():
+            a, b, c, d = first_order(num, den)
+            n = len(den) - 1
+            matrices = np.full((n, n), a), np.full((n, 1), b), np.full((1, n), c), np.array([[d]])
+            systems[point] = control.StateSpace(*matrices, self.dt)
+        return systems
+
+    def __repr__(self) -> str:
+        together = " together" if len(self.points) > 1 else ""
+        skew = f", skew {self.skew:g}" if self.skew else ""
+        lines = [f"Disk margin at {', '.join(self.points)}{together}{skew}"]
+        if self.stable:
+            low, high = self.gain_range
+            gap = not math.isclose(self.alpha, self.alpha_upper, rel_tol=1e-3)
+            lines += [
+                f"  alpha      {self.alpha:.4g}"
+                + (f" guaranteed; {self.alpha_upper:.4g} destabilizes" if gap else ""),
+                f"  gain       {low:.4g} to {high:.4g} (±{self.gain_margin_db:.3g} dB)",
+                f"  phase      ±{self.phase_margin_deg:.3g} deg",
+            ]
+            if self.delta:
+                lines.append(f"  frequency  {self.frequency:.5g} rad/s")
+        else:
+            lines.append("  UNSTABLE   no margin")
+        return "\n".join(lines + [f"  note       {note}" for note in self.notes])

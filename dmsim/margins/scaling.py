@@ -1,0 +1,178 @@
+"""The upper bound on μ: the least norm of D·M·D⁻¹ over positive diagonal D.
+
+The norm is convex in log D, but has a corner where two singular values meet. Newton's method
+therefore follows the smooth F = log(Σ σ^2p)/p, and raises p only as far as the corner demands.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dmsim.margins.arrays import Array, svd
+
+_LONGEST_STEP = 3.0
+_WIDEST_SCALING = 150.0
+_MOST_STEPS = 120
+
+
+class Scaled(NamedTuple):
+    """D·M·D⁻¹ = U·diag(sigma)·Vh for D = exp(logs), and each singular value's share in F."""
+
+    logs: Array
+    matrix: Array
+    u: Array
+    sigma: Array
+    vh: Array
+    shares: Array
+
+    @property
+    def value(self) -> float:
+        """The upper bound."""
+        return float(self.sigma[0])
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the largest singular value stands alone."""
+        return bool(self.shares[0] > 1 - 1e-9)
+
+    def slope(self, change: Array) -> float:
+        """The rate of change of the bound when M changes at this rate."""
+        scale = np.exp(self.logs)
+        rates = (self.u.conj() * ((change * (scale[:, None] / scale)) @ self.vh.conj().T)).real
+        return float(rates.sum(axis=0) @ self.shares)
+
+
+def rough_logs(matrices: Array) -> Array:
+    """Scalings that nearly minimize the Frobenius norm of each of a stack (Osborne, 1960)."""
+    m = matrices.shape[-1]
+    power = np.abs(matrices) ** 2
+    own = power.reshape(len(power), -1)[:, :: m + 1]
+    floor = 1e-14 * own.max(axis=1, keepdims=True) + 1e-300
+    own[:] = 0.0
+    weights = np.ones((len(power), m))
+    for _ in range(1 if m == 2 else 4):
+        into = (weights[:, None, :] @ power)[:, 0] / weights + floor
+        out = (power @ (1 / weights)[:, :, None])[:, :, 0] * weights + floor
+        weights = weights * np.clip(into / out, 1e-40, 1e40) ** (0.25 if m == 2 else 0.35)
+    return np.log(weights) / 2
+
+
+def norms(matrices: Array, logs: Array) -> Array:
+    """The largest singular value of each of a stack, under one scaling or one each."""
+    scale = np.exp(logs)
+    scaled = matrices * (scale[..., :, None] / scale[..., None, :])
+    return np.linalg.svd(scaled, compute_uv=False)[:, 0]
+
+
+def best_scaling(matrix: Array, start: Array, tol: float, level: float = 0.0) -> Scaled:
+    """Minimize the norm from the scaling `start`, to well within `tol`.
+
+    Below `level`, the search ends once little is left to gain beside the room already there.
+    """
+    sharpest = 30 / tol
+    if len(matrix) == 2:
+        return _at(matrix, _balancing_pair(matrix, tol), sharpest)[0]
+    power = 16.0
+    now, cost = _at(matrix, start, power)
+    for _ in range(_MOST_STEPS):
+        if now.value == 0:
+            break
+        step, gain = _newton(now, power)
+        room = math.log(level / now.value) if level > now.value else 0.0
+        longest = float(np.abs(step).max())
+        # A long step with a small gain heads for a limit that no finite scaling attains.
+        enough = max(0.2 * room, 1e-11 if now.smooth and longest < 0.1 else 1e-3 * tol)
+        sharp = now.smooth or power >= sharpest or 1 / power < 0.3 * room
+        if sharp and gain < enough:
+            break
+        length, moved = min(1.0, _LONGEST_STEP / (longest + 1e-300)), False
+        while length * gain > 1e-14 and length > 1e-7 and not moved:
+            logs = np.clip(now.logs + length * step, -_WIDEST_SCALING, _WIDEST_SCALING)
+            trial, trial_cost = _at(matrix, logs, power)
+            if moved := trial_cost <= cost - 0.1 * length * gain:
+                now, cost = trial, trial_cost
+            length *= 0.3
+        if sharp and not moved:
+            break
+        if not sharp and (power * gain < 0.3 or not moved):
+            # A clear gap to the second singular value needs no more than this to be ignored.
+            power = min(power * 6, sharpest)
+            shares, cost = _smoothed(now.sigma, power)
+            now = now._replace(shares=shares)
+    return now
+
+
+def _balancing_pair(matrix: Array, tol: float) -> Array:
+    """For two points the determinant is fixed, so equal off-diagonal sizes are best."""
+    (first, upper), (lower, second) = np.abs(matrix).tolist()
+    small, large = sorted((upper, lower))
+    target = max(math.sqrt(small * large), 1e-3 * tol * max(first, second), 1e-100 * large)
+    shrink = math.log(target / large) if target < large else 0.0
+    return np.array([shrink, 0.0] if upper > lower else [0.0, shrink])
+
+
+def _at(matrix: Array, logs: Array, power: float) -> tuple[Scaled, float]:
+    scale = np.exp(logs)
+    scaled = matrix * (scale[:, None] / scale)
+    u, sigma, vh = svd(scaled)
+    shares, cost = _smoothed(sigma, power)
+    return Scaled(logs, scaled, u, sigma, vh, shares), cost
+
+
+def _smoothed(sigma: Array, power: float) -> tuple[Array, float]:
+    """Each singular value's share in F, and F."""
+    top = float(sigma[0])
+    if top == 0:
+        return np.eye(len(sigma))[0], -math.inf
+    terms = (sigma / top) ** (2 * power)
+    total = float(terms.sum())
+    return terms / total, 2 * math.log(top) + math.log(total) / power
+
+
+def _newton(now: Scaled, power: float) -> tuple[Array, float]:
+    """Newton's step for F, and twice the decrease that it predicts."""
+    m, r = len(now.sigma), int(np.count_nonzero(now.shares > 1e-12))
+    sigma, matrix = now.sigma / now.sigma[0], now.matrix / now.sigma[0]
+    squares, v = sigma * sigma, now.vh.conj().T
+    weights = now.shares[:r] / squares[:r]
+
+    # The part from the curvature of G = N*N itself, with its eigenvectors held still.
+    projector = (v[:, :r] * weights) @ now.vh[:r]
+    adjoint = matrix.conj()
+    flow = (adjoint * (matrix @ projector)).real
+    out, into = flow.sum(axis=1), flow.sum(axis=0)
+    gradient = 2 * (out - into)
+    hessian = 2 * ((adjoint.T @ matrix) * projector.T).real - 4 * (flow + flow.T)
+    hessian.reshape(-1)[:: m + 1] += 4 * out + 2 * into + 1e-11
+
+    # The part from the eigenvectors' turning, through divided differences of the weights.
+    u = now.u * sigma
+    rates = 2 * u[:, :r, None].conj() * u[:, None, :] - now.vh.T[:, :r, None] * v[:, None, :] * (
+        squares[:r, None] + squares
+    )
+    gaps = squares[:r, None] - squares
+    rises = np.empty((r, m))
+    rises[:, :r], rises[:, r:] = weights[:, None] - weights, 2 * weights[:, None]
+    tied = np.abs(gaps) * power < 1e-5
+    divided = np.where(tied, ((power - 1) * weights / squares[:r])[:, None], rises / (gaps + tied))
+    rates = rates.reshape(m, -1)
+    hessian += ((rates * divided.reshape(-1)) @ rates.conj().T).real
+    # The constant fixes the common factor of D, which F does not depend on.
+    hessian += 1.0 - power * gradient[:, None] * gradient
+
+    _, step, failed = lapack.dposv(hessian, -gradient)
+    if failed:
+        step = -gradient
+    return step, float(-gradient @ step)
+
+
+def upper_bounds(matrices: Array, tol: float = 1e-4) -> Array:
+    """The bound for each of a stack of matrices."""
+    if matrices.shape[-1] == 1:
+        return np.abs(matrices[:, 0, 0])
+    starts = rough_logs(matrices)
+    return np.array([best_scaling(m, x, tol).value for m, x in zip(matrices, starts, strict=True)])
