@@ -37,12 +37,16 @@ _HOMES = {
     "validate": "simulation.validation",
     "margin_vs_amplitude": "simulation.amplitude",
     "measure_loop": "simulation.multisine",
+    "read_mat": "adapters.matlab",
+    "read_response": "adapters.measured",
 }
 __all__ = sorted(_HOMES)
 
 if _TYPE_CHECKING:
     from dmsim._errors import InputError as InputError
     from dmsim._errors import TrimError as TrimError
+    from dmsim.adapters.matlab import read_mat as read_mat
+    from dmsim.adapters.measured import read_response as read_response
     from dmsim.margins.analysis import disk_margin as disk_margin
     from dmsim.margins.analysis import loop_margins as loop_margins
     from dmsim.margins.analysis import tolerates as tolerates
