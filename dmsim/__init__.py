@@ -37,6 +37,10 @@ _HOMES = {
     "validate": "simulation.validation",
     "margin_vs_amplitude": "simulation.amplitude",
     "measure_loop": "simulation.multisine",
+    "Campaign": "campaign.definition",
+    "run_campaign": "campaign.runner",
+    "open_results": "campaign.stored",
+    "check_results": "campaign.stored",
     "read_mat": "adapters.matlab",
     "read_response": "adapters.measured",
 }
@@ -47,6 +51,10 @@ if _TYPE_CHECKING:
     from dmsim._errors import TrimError as TrimError
     from dmsim.adapters.matlab import read_mat as read_mat
     from dmsim.adapters.measured import read_response as read_response
+    from dmsim.campaign.definition import Campaign as Campaign
+    from dmsim.campaign.runner import run_campaign as run_campaign
+    from dmsim.campaign.stored import check_results as check_results
+    from dmsim.campaign.stored import open_results as open_results
     from dmsim.margins.analysis import disk_margin as disk_margin
     from dmsim.margins.analysis import loop_margins as loop_margins
     from dmsim.margins.analysis import tolerates as tolerates

@@ -10,7 +10,9 @@ import numpy as np
 FORMAT = 1
 STATUSES = ("ok", "unstable", "no_trim", "error", "timeout", "pending")
 VERDICTS = ("confirmed", "contradicted", "inconclusive", "not_applicable")
+SCALES = (0.95, 1.05)
 SEARCH_PREFIX = "search_"
+FOUND_PER_SEARCH = 3
 
 # What one piece of work produces, by variable name, and several of those stacked along axis 0.
 Record = dict[str, Any]
@@ -57,6 +59,7 @@ LOOPS = {
         "loop_b": Variable(("loop_state", "point_in"), "mixed", "B of the sensitivity"),
         "loop_c": Variable(("point", "loop_state_in"), "mixed", "C of the sensitivity"),
         "loop_d": Variable(("point", "point_in"), "mixed", "D of the sensitivity"),
+        "loop_accuracy": Variable((), "1", "relative error of the matrices, 0 if only rounding"),
     },
     "measured": {
         "response_frequency": Variable(("tone",), "rad/s", "frequency of the measured response"),

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dmsim._errors import InputError
 from dmsim.campaign import layout
+from dmsim.campaign.journal import atomic
 
 _NEEDED_ATTRIBUTES = ("name", "complete", "case_dimensions", "skew", "loop_kind", "no_trim")
 
@@ -31,6 +32,22 @@ def check_format(dataset: xr.Dataset, subject: str) -> None:
             f"{subject} is not a whole dmsim result: it lacks {missing[0]!r}. "
             "Give the file as `dmsim run` wrote it."
         )
+
+
+def write_result(dataset: xr.Dataset, path: Path) -> None:
+    with atomic(path) as file:
+        dataset.to_netcdf(file, engine="h5netcdf")
+
+
+def is_unfinished(path: Path, fingerprint: str) -> bool:
+    """Whether the file is an unfinished result with this fingerprint."""
+    import h5netcdf
+
+    try:
+        with h5netcdf.File(path, "r") as file:
+            return file.attrs["fingerprint"] == fingerprint and not file.attrs["complete"]
+    except (OSError, KeyError):
+        return False
 
 
 def read_result(path: Path) -> xr.Dataset:

@@ -20,6 +20,7 @@ import xarray as xr
 
 from dmsim._errors import InputError, check_names
 from dmsim.campaign import layout
+from dmsim.campaign.assembly import with_finished_work
 from dmsim.campaign.gate import Gate, judge
 from dmsim.campaign.netcdf import check_format, read_result
 
@@ -35,6 +36,8 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     An unfinished run opens too, with the cases finished so far and the rest `pending`.
     """
     dataset = read_result(Path(path))
+    if not dataset.attrs["complete"]:
+        dataset = with_finished_work(dataset, Path(path))
     dataset.encoding["source"] = os.fspath(path)
     return dataset
 
@@ -201,7 +204,8 @@ class Stored:
         A, B, C, D = (self.value(f"loop_{name}", case) for name in "abcd")
         n = int(np.isfinite(B[:, 0]).sum())
         notes = tuple(self.value("loop_notes", case).splitlines())
-        return Loop(A[:n, :n], B[:n], C[:, :n], D, tuple(self.points), dt, notes)
+        accuracy = float(self.value("loop_accuracy", case))
+        return Loop(A[:n, :n], B[:n], C[:, :n], D, tuple(self.points), dt, notes, accuracy=accuracy)
 
     def _response(self, case: int, dt: float) -> Any:
         import control

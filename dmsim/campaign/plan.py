@@ -1,0 +1,225 @@
+"""A campaign made ready to run: its model loaded, its names checked and its cases laid out."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import platform
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import dmsim
+from dmsim._errors import InputError, check_names
+from dmsim.campaign.analysis import Demand, Recipe
+from dmsim.campaign.cases import build_cases, check_values
+from dmsim.campaign.confirmation import Trial
+from dmsim.campaign.definition import Campaign
+from dmsim.campaign.inventory import Inventory, combined_hash
+from dmsim.campaign.loading import LoadedModel, Source, find_source
+from dmsim.campaign.search import Target
+from dmsim.campaign.settings import Measure, Require
+from dmsim.campaign.tracking import Opened, watching
+from dmsim.campaign.worker import Job
+
+_LIBRARIES = ("numpy", "scipy", "casadi", "control", "xarray", "distributed")
+_LEAST_BUDGET = 10
+
+
+class Plan:
+    """Everything that is checked before a worker starts, so that a mistake is reported once."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.campaign = campaign
+        self.settings = settings = campaign._settings
+        self.object_hashes: list[str] = []
+        self.warnings: set[str] = set()
+        with self._checking("model"):
+            loads = [self._load("model", settings.model)]
+        if settings.validation.model is not None:
+            with self._checking("validate.model"):
+                loads.append(self._load("validate", settings.validation.model))
+        self.sources = tuple(loaded.source for loaded, _ in loads)
+        self.model, self.simulated = loads[0][0].model, loads[-1][0].model
+        self.signals = _signals(loads[0][0])
+        with self._checking(""):
+            self.cases = build_cases(settings, self.model.params, campaign._folder)
+        with self._checking("margins"):
+            self.recipe = self._recipe(loads[0][0])
+        with self._checking("validate"):
+            self.trial = self._trial(loads[-1][0])
+        with self._checking("search"):
+            self.levels, self.targets = self._levels(), self._targets()
+
+        self.inventory = Inventory(self.sources[0].folder)
+        columns = self.cases.grid | self.cases.rows
+        texts = {text for each in columns.values() if each.dtype == object for text in each}
+        texts |= {value for value in self.trial.fixed.values() if isinstance(value, str)}
+        with self._checking(""):
+            for loaded, opened in loads:
+                self.inventory.add_model(loaded, opened, texts)
+            self.inventory.add_patterns(settings.files, campaign._folder)
+        self.versions = _versions()
+        self.settings_json = json.dumps(settings.model_dump(by_alias=True), ensure_ascii=False)
+        listed = {name: column.tolist() for name, column in self.cases.rows.items()}
+        self.fingerprint = combined_hash(
+            [self.settings_json, list(listed.items()), self.model_hash(), self.versions]
+        )
+
+    @contextmanager
+    def _checking(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            place = f"{self.campaign._source}: " + (f"`{key}`: " if key else "")
+            raise InputError(f"{place}{error}") from error.__cause__
+
+    def _load(self, role: str, reference: str) -> tuple[LoadedModel, Opened]:
+        opened = Opened()
+        if role in self.campaign._objects:
+            from dmsim.campaign.pickling import pickle_model
+
+            pickled, stable_hash = pickle_model(self.campaign._objects[role])
+            self.object_hashes.append(stable_hash)
+            source = Source(os.getcwd(), pickled=pickled)
+        else:
+            source = find_source(reference, self.campaign._folder)
+        with watching(opened), warnings.catch_warnings(record=True) as caught:
+            loaded = LoadedModel(source)
+        self.warnings.update(str(warning.message) for warning in caught)
+        return loaded, opened
+
+    def model_hash(self) -> str:
+        return combined_hash([self.inventory.known | self.inventory.late, self.object_hashes])
+
+    def _recipe(self, loaded: LoadedModel) -> Recipe:
+        margins, measure = self.settings.margins, self.settings.measure
+        points = tuple(dict.fromkeys(p for each in margins.analyses.values() for p in each))
+        check_names("point", points, loaded.taps)
+        stepped = isinstance(loaded.model, dmsim.SteppedModel)
+        if measure and not stepped:
+            raise InputError(
+                "[measure] is for stepped models, and this one is linearized. Delete it."
+            )
+        measuring = (measure or Measure()).model_dump() if stepped else None
+        if measuring is not None:
+            if isinstance(measuring["amplitude"], dict):
+                check_names("point", measuring["amplitude"], points)
+            band = margins.band
+            if not measuring["band"] and band and band[0] > 0 and band[1] < math.inf:
+                measuring["band"] = band
+        return Recipe(
+            points=points,
+            analyses=margins.analyses,
+            signals=tuple(self.signals),
+            skew=margins.skew,
+            band=_pair(margins.band),
+            tol=margins.tol,
+            demands=tuple(map(self._demand, self.settings.require)),
+            fixed=self.cases.fixed,
+            measure=measuring,
+        )
+
+    def _demand(self, asked: Require) -> Demand:
+        margins = self.settings.margins
+        gain = 10 ** ((asked.gain_margin_db or 0.0) / 20)
+        disk = dmsim.Disk.covering(
+            (1 / gain, gain), asked.phase_margin_deg or 0.0, skew=margins.skew
+        )
+        analyses = tuple(asked.on or margins.analyses)
+        return Demand(max(disk.alpha, asked.alpha or 0.0), _pair(asked.band), analyses)
+
+    def _trial(self, loaded: LoadedModel) -> Trial:
+        asked, model = self.settings.validation, loaded.model
+        fixed = self.cases.fixed | asked.fixed
+        check_names("point", self.recipe.points, loaded.taps)
+        check_names("parameter", [*self.cases.sources, *fixed], model.params)
+        for name, value in asked.fixed.items():
+            check_values(name, [value], model.params[name])
+            if name in self.cases.sources:
+                raise InputError(f"{name!r} varies from case to case, so it cannot be fixed.")
+        check_names("state", asked.initial, model.states)
+        check_names("input", asked.inputs, model.inputs)
+        check_names("signal", asked.signals, _signals(loaded))
+        signals = tuple(dict.fromkeys([*self.recipe.points, *asked.signals]))
+        return Trial(fixed, asked.initial, asked.inputs, tuple(asked.sizes), signals)
+
+    def _levels(self) -> dict[str, np.ndarray]:
+        """The values of each parameter that the search moves; only the ends, if it is not swept."""
+        if self.settings.search is None:
+            return {}
+        columns = self.cases.grid | self.cases.rows
+        levels = {}
+        for name, column in columns.items():
+            values = np.unique(column[np.isfinite(column)]) if column.dtype == float else column[:0]
+            if len(values) > 1:
+                levels[name] = values if name in self.cases.grid else values[[0, -1]]
+        over = self.settings.search.over or [name for name in self.cases.grid if name in levels]
+        check_names("parameter with a range of numbers", over, levels)
+        if not (over or levels):
+            raise InputError("No parameter has a range of numbers to search. Sweep one.")
+        return {name: levels[name] for name in over or levels}
+
+    def _targets(self) -> list[Target]:
+        """Each analysis's margin, and its margin in each requirement's own band."""
+        search = self.settings.search
+        if search is None:
+            return []
+        targets = []
+        for column, name in enumerate(self.recipe.analyses):
+            if name not in (search.on or [name]):
+                continue
+            bands: dict[Any, int | None] = {None: None}
+            for row, demand in enumerate(self.recipe.demands):
+                if name in demand.analyses and demand.band != self.recipe.band:
+                    bands.setdefault(demand.band, row)
+            for band, requirement in bands.items():
+                within = f" from {band[0]:g} to {band[1]:g} rad/s" if band else ""
+                targets.append(Target(f"alpha of {name}{within}", column, requirement))
+        least = _LEAST_BUDGET * len(targets) * search.starts
+        if search.evaluations < least:
+            raise InputError(
+                f"{search.evaluations} evaluations are too few for {len(targets) * search.starts} "
+                f"searches. Allow at least {least}, or use fewer `starts`."
+            )
+        return targets
+
+    def job(self, remote: bool) -> Job:
+        seconds = self.settings.run.timeout
+        return Job(
+            token=uuid.uuid4().hex,
+            version=dmsim.__version__,
+            folder=str(Path.cwd()),
+            sources=self.sources,
+            recipe=self.recipe,
+            trial=self.trial,
+            timeouts={
+                "case": seconds,
+                "validation": self.settings.validation.timeout or 10 * seconds,
+            },
+            files=tuple(self.inventory.paths()),
+            bundle=self.inventory.bundle() if remote else None,
+        )
+
+
+def _pair(band: list[float] | None) -> tuple[float, float] | None:
+    return (float(band[0]), float(band[1])) if band else None
+
+
+def _signals(loaded: LoadedModel) -> dict[str, str]:
+    """The kind of each of the model's signals."""
+    kinds = {"state": loaded.model.states, "input": loaded.model.inputs, "tap": loaded.taps}
+    return {name: kind for kind, names in kinds.items() for name in names}
+
+
+def _versions() -> dict[str, str]:
+    from importlib.metadata import version
+
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return {"dmsim": dmsim.__version__, "python": platform.python_version(), **libraries}

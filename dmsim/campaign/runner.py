@@ -1,0 +1,178 @@
+"""Running a campaign: the cases, then the search, then the validations."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.campaign import selection
+from dmsim.campaign.assembly import assemble
+from dmsim.campaign.collection import Collection
+from dmsim.campaign.definition import Campaign
+from dmsim.campaign.framing import frame_of
+from dmsim.campaign.inventory import changed_files
+from dmsim.campaign.journal import Journal, locked, move_aside
+from dmsim.campaign.plan import Plan
+from dmsim.campaign.pool import Pool, open_pool
+from dmsim.campaign.progress import Reporter
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_WORKERS = 1024
+_LABELS = {"case": "Cases", "search": "Searches", "validation": "Validations"}
+
+
+def run_campaign(
+    campaign: Campaign | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run a campaign, or resume it, and return the result that it stores.
+
+    docs/format.md lists the result's variables and their units.
+
+    Args:
+        campaign: A `Campaign`, or the path of a campaign file.
+        out: The NetCDF file to write; `results/<name>.nc` by default. A result that is already
+            there is moved aside, unless it is unfinished work of this very campaign and model.
+        workers: How many local processes run the model; one for each core by default. With 0 it
+            runs in this process, for debugging, and nothing stops a case that hangs or crashes.
+        scheduler: The address of a Dask scheduler to run on instead.
+        client: A `dask.distributed.Client` to run on instead. It is left open.
+        progress: Whether to show progress on standard error.
+    """
+    if not isinstance(campaign, Campaign | str | os.PathLike):
+        raise InputError(
+            f"Give a dmsim.Campaign or a file's path, not a {type(campaign).__name__}."
+        )
+    if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
+        raise InputError("Give only one of workers, scheduler and client: each says where to run.")
+    if workers is not None and workers not in range(MOST_WORKERS + 1):
+        raise InputError(f"workers must be from 0 to {MOST_WORKERS}, not {workers!r}.")
+    if client is not None and not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+    if not isinstance(campaign, Campaign):
+        campaign = Campaign.from_file(campaign)
+    out = Path("results", f"{campaign.name}.nc") if out is None else Path(out)
+    if out.suffix.lower() != ".nc" or os.path.isdir(out):
+        raise InputError(f"The result is a NetCDF file, and {out} cannot be one. Name it NAME.nc.")
+
+    plan = Plan(campaign)
+    reporter = Reporter(progress)
+    reporter.warn(plan.warnings)
+    cluster = scheduler if client is None else client
+    with locked(out.resolve()):
+        result = _Run(plan, out, reporter).finish(workers, cluster)
+    result.encoding["source"] = str(out)
+    return result
+
+
+class _Run:
+    def __init__(self, plan: Plan, out: Path, reporter: Reporter) -> None:
+        self._plan, self._reporter = plan, reporter
+        self._given, self._out = out, out.resolve()
+        self._journal = Journal(self._out, plan.fingerprint)
+        self._collection = Collection(len(plan.cases), len(plan.recipe.analyses))
+        self._late: dict[str, str] | None = None
+        self._stored = False
+
+    def finish(self, workers: int | None, cluster: Any) -> xr.Dataset:
+        plan, collection = self._plan, self._collection
+        if workers is None:
+            from dask.system import CPU_COUNT
+
+            workers = min(CPU_COUNT, len(plan.cases) * len(plan.recipe.analyses))
+        try:
+            job = plan.job(remote=cluster is not None)
+            with open_pool(job, int(workers), cluster, self._reporter.tell) as pool:
+                self._take_up_earlier_work()
+                missing = np.flatnonzero(collection.columns["status"] == "pending").tolist()
+                self._phase(pool, "case", missing, len(plan.cases), plan.cases.params)
+
+                hunts = selection.hunts(plan, collection)
+                missing = sorted(set(range(len(hunts))) - selection.finished_hunts(collection))
+                self._phase(pool, "search", missing, len(hunts), hunts.__getitem__)
+
+                kept = selection.validations(plan, collection)
+                missing = [key for key in kept if not collection.validated(key)]
+                self._phase(
+                    pool,
+                    "validation",
+                    missing,
+                    len(kept),
+                    lambda key: selection.suspect(plan, collection, key, kept[key]),
+                )
+        except KeyboardInterrupt:
+            if self._stored:
+                self._reporter.tell("Interrupted. The same command resumes the run.")
+                with suppress(InputError):
+                    self._store(complete=False)
+            raise
+        result = self._store(complete=True)
+        self._journal.remove()
+        return result
+
+    def _take_up_earlier_work(self) -> None:
+        """Resume from this campaign's batches, or else move aside whatever is in the way."""
+        inventory = self._plan.inventory
+        late = self._journal.late_files() if self._journal.exists() else None
+        if late is not None and not changed_files(late, inventory.root):
+            inventory.late.update(late)
+            for phase, batch in self._journal.read():
+                self._collection.add(phase, batch)
+            done = (self._collection.columns["status"][: len(self._plan.cases)] != "pending").sum()
+            self._reporter.tell(f"Resuming: {done} of {len(self._plan.cases)} cases are done.")
+            if not self._holds_other_result():
+                return
+            moved = move_aside(self._out, batches=False)
+        else:
+            moved = move_aside(self._out)
+        if moved:
+            self._reporter.tell(
+                f"What was at {self._given} is finished, or is from another campaign or model. "
+                f"It was moved aside, to {self._given.with_name(moved.name)}"
+            )
+
+    def _holds_other_result(self) -> bool:
+        from dmsim.campaign.netcdf import is_unfinished
+
+        return self._out.exists() and not is_unfinished(self._out, self._plan.fingerprint)
+
+    def _phase(
+        self, pool: Pool, phase: str, keys: Sequence[int], total: int, item: Callable[[int], Any]
+    ) -> None:
+        if not keys:
+            return
+        replies = pool.start(phase, keys, item)
+        if not self._stored:
+            self._store(complete=False)  # While the workers are busy with their first batches.
+        inventory = self._plan.inventory
+        with self._reporter.bar(_LABELS[phase], total - len(keys), total) as advance:
+            for reply in replies:
+                inventory.observe(reply.remarks.opened)
+                if inventory.late != self._late:
+                    self._late = dict(inventory.late)
+                    self._journal.write_late_files(self._late)
+                self._journal.write(phase, reply.batch)
+                self._collection.add(phase, reply.batch)
+                self._reporter.warn(reply.remarks.warnings)
+                advance(reply.done)
+
+    def _store(self, complete: bool) -> xr.Dataset:
+        from dmsim.campaign.netcdf import write_result
+
+        result = assemble(frame_of(self._plan, self._out), self._collection, complete)
+        write_result(result, self._out)
+        self._stored = True
+        return result

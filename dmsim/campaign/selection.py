@@ -1,0 +1,67 @@
+"""Which cases to search from, and which to validate, once all of them have run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dmsim.campaign import layout
+from dmsim.campaign.analysis import rebuild_margin
+from dmsim.campaign.collection import KEPT_RUNS, Collection
+from dmsim.campaign.confirmation import Suspect
+from dmsim.campaign.plan import Plan
+from dmsim.campaign.search import Hunt
+
+
+def hunts(plan: Plan, collection: Collection) -> list[Hunt]:
+    """A search from each of the worst stable cases of each target, sharing the budget evenly."""
+    search = plan.settings.search
+    if search is None or "alpha" not in collection.columns:
+        return []
+    budget = search.evaluations // (len(plan.targets) * search.starts)
+    strict = plan.settings.check.no_trim == "fail"
+    return [
+        Hunt(target, row, plan.cases.params(row), plan.levels, budget, strict)
+        for target in plan.targets
+        for row in collection.worst(target.read(collection.columns))[: search.starts].tolist()
+    ]
+
+
+def finished_hunts(collection: Collection) -> set[int]:
+    slots = collection.found_rows() - collection.planned
+    return set((slots // layout.FOUND_PER_SEARCH).tolist())
+
+
+def validations(plan: Plan, collection: Collection) -> dict[int, bool]:
+    """The key of each validation, and whether its runs are to be kept."""
+    count, columns = plan.settings.validation.cases, collection.columns
+    if not count or "alpha" not in columns:
+        return {}
+    chosen = {}
+    unstable = np.flatnonzero(columns["status"][: collection.planned] == "unstable")
+    for column in range(collection.analyses):
+        worst = collection.worst(columns["alpha"][:, column])
+        rows = np.concatenate([worst, unstable]) if count == "all" else worst[:count]
+        for rank, row in enumerate(rows.tolist()):
+            chosen[row * collection.analyses + column] = rank < KEPT_RUNS
+    for row in collection.found_rows().tolist():
+        if columns["status"][row] in ("ok", "unstable"):
+            chosen[row * collection.analyses + int(columns["found_column"][row])] = True
+    return chosen
+
+
+def suspect(plan: Plan, collection: Collection, key: int, keep: bool) -> Suspect:
+    row, column = divmod(key, collection.analyses)
+    record: dict[str, Any] = {
+        name: values[row] for name, values in collection.columns.items() if row < len(values)
+    }
+    if row < collection.planned:
+        params = plan.cases.params(row)
+    else:
+        moved = zip(plan.levels, record["found_values"].tolist(), strict=True)
+        params = plan.cases.params(int(record["found_start"])) | dict(moved)
+    recipe = plan.recipe
+    points = list(recipe.analyses.values())[column]
+    margin = rebuild_margin(record, column, points, recipe.points, recipe.skew, recipe.band)
+    return Suspect(params, margin, keep)

@@ -1,0 +1,333 @@
+"""The keys of a campaign, their defaults and their limits. docs/campaign-file.md explains them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dmsim._errors import InputError, check_names
+
+MOST_CASES = 1_000_000
+
+
+def too_many_cases(count: int) -> InputError:
+    return InputError(
+        f"The campaign has {count:,} cases, past the limit of {MOST_CASES:,}. "
+        "Use fewer values, or split it into several campaigns."
+    )
+
+
+def _value(value: Any) -> Any:
+    if not isinstance(value, bool | int | float | str) or value != value:
+        raise InputError(f"Give a number, true or false, or text in quotes, not {value!r}.")
+    return value
+
+
+def _band(band: list[float]) -> list[float]:
+    if len(band) != 2 or not 0 <= band[0] < band[1]:
+        raise InputError(f"A band is [low, high] in rad/s with 0 <= low < high, not {band}.")
+    return band
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    seen = set()
+    for value in values:
+        if value in seen:
+            raise InputError(f"{value!r} is there twice. Give each once.")
+        seen.add(value)
+    return values
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _name(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise InputError(f"A name needs some text, on one line, not {name!r}.")
+    return name
+
+
+def _schedule(corners: Any) -> Any:
+    """An input's [time, value] corners. A lone number is a step at time 0."""
+    return corners if isinstance(corners, list) else [[0.0, corners]]
+
+
+def _rising(corners: list[list[float]]) -> list[list[float]]:
+    times = [corner[0] for corner in corners if len(corner) == 2]
+    if len(times) < len(corners) or times[0] < 0 or times != sorted(times):
+        raise InputError("Give a number, or [time, value] pairs whose times rise from 0.")
+    return corners
+
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Seconds = Annotated[float, Field(gt=0)]
+Value = Annotated[Any, AfterValidator(_value)]
+Band = Annotated[list[float], AfterValidator(_band)]
+Name = Annotated[str, AfterValidator(_name)]
+Names = Annotated[list[Name], BeforeValidator(_listed), AfterValidator(_distinct)]
+SomeNames = Annotated[Names, Field(min_length=1)]
+Schedule = Annotated[
+    list[list[Number]], Field(min_length=1), BeforeValidator(_schedule), AfterValidator(_rising)
+]
+
+
+class Section(pydantic.BaseModel):
+    # Strict, so that `true` or "1,5" is never taken for a number.
+    model_config = pydantic.ConfigDict(frozen=True, strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            raise InputError(f"Give a table of keys, not {data!r}.")
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in data:
+            if key not in keys and key in ("model", "name", "cases", "files"):
+                raise InputError(f"Unknown key {key!r}. Move it above the first [table].")
+        check_names("key", data, keys)
+        return data
+
+
+class Range(Section):
+    start: Number
+    stop: Number
+    count: Annotated[int, Field(ge=1)] | None = None
+    step: Number | None = None
+    spacing: Literal["linear", "log"] = "linear"
+
+    def values(self) -> list[float]:
+        if (self.count is None) == (self.step is None):
+            raise InputError("A range needs `count` or `step`, and not both.")
+        steps = self.count - 1 if self.count else self._steps()
+        if steps >= MOST_CASES:
+            raise too_many_cases(steps + 1)
+        if not steps and self.start != self.stop:
+            raise InputError("One value cannot span `start` to `stop`. Raise `count`.")
+        shares = [i / max(steps, 1) for i in range(steps + 1)]
+        if self.spacing == "linear":
+            values = [self.start * (1 - share) + self.stop * share for share in shares]
+            # Rounded, so that 0.3 can be selected as 0.3 and a crossing of zero is zero.
+            digits = 13 - math.ceil(math.log10(max(abs(self.start), abs(self.stop)) or 1))
+            return [round(value, digits) + 0.0 for value in values]
+        if self.step is not None or self.start * self.stop <= 0:
+            raise InputError("Log spacing needs `count`, and `start` and `stop` of one sign.")
+        return [float(f"{self.start * (self.stop / self.start) ** s:.13g}") for s in shares]
+
+    def _steps(self) -> int:
+        steps = (self.stop - self.start) / self.step if self.step else -1.0
+        if steps < 0 or math.isinf(steps) or abs(steps - round(steps)) > 1e-6:
+            raise InputError(
+                "`step` does not lead from `start` to `stop`. Change it or use `count`."
+            )
+        return round(steps)
+
+
+def _axis(values: Any) -> Any:
+    return Range.model_validate(values).values() if isinstance(values, Mapping) else _listed(values)
+
+
+Axis = Annotated[
+    list[Value], Field(min_length=1), BeforeValidator(_axis), AfterValidator(_distinct)
+]
+
+
+class Distribution(Section):
+    low: Number | None = None
+    high: Number | None = None
+    mean: Number | None = None
+    std: Positive | None = None
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        bounded = self.low is not None and self.high is not None
+        if (self.mean is None) != (self.std is None) or (self.mean is None and not bounded):
+            raise InputError("Give `low` and `high` (uniform), or `mean` and `std` (normal).")
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise InputError("`low` must be below `high`.")
+        return self
+
+
+class Disperse(Section):
+    count: Annotated[int, Field(ge=1)]
+    seed: Annotated[int, Field(ge=0)] = 0
+    method: Literal["sobol", "latin_hypercube"] = "sobol"
+    parameters: Annotated[dict[str, Distribution], Field(min_length=1)]
+
+
+class Margins(Section):
+    points: Names = []
+    groups: dict[Name, SomeNames] = {}
+    band: Band | None = None
+    skew: Number = 0.0
+    tol: Annotated[float, Field(ge=1e-9, le=0.5)] = 1e-4
+
+    @model_validator(mode="after")
+    def _some(self) -> Self:
+        if not self.points and not self.groups:
+            raise InputError("Name some `points` or `groups` to analyse.")
+        for name in self.groups:
+            if name in self.points:
+                raise InputError(f"The group {name!r} has the name of a point. Rename the group.")
+        return self
+
+    @property
+    def analyses(self) -> dict[str, tuple[str, ...]]:
+        groups = {name: tuple(points) for name, points in self.groups.items()}
+        return {**{point: (point,) for point in self.points}, **groups}
+
+
+class Require(Section):
+    name: Name | None = None
+    on: SomeNames | None = None
+    band: Band | None = None
+    alpha: Positive | None = None
+    gain_margin_db: Annotated[Positive, Field(le=300)] | None = None
+    phase_margin_deg: Annotated[Positive, Field(lt=180)] | None = None
+
+    @model_validator(mode="after")
+    def _asks(self) -> Self:
+        if not (self.alpha or self.gain_margin_db or self.phase_margin_deg):
+            raise InputError("Ask for `gain_margin_db`, `phase_margin_deg` or `alpha`.")
+        return self
+
+    @property
+    def label(self) -> str:
+        if self.name:
+            return self.name
+        asked = {"alpha {:g}": self.alpha, "{:g} dB": self.gain_margin_db}
+        asked["{:g} deg"] = self.phase_margin_deg
+        text = ", ".join(form.format(value) for form, value in asked.items() if value)
+        text += f" on {', '.join(self.on)}" if self.on else ""
+        return text + (f" at {self.band[0]:g}-{self.band[1]:g} rad/s" if self.band else "")
+
+
+def _how_many(cases: Any) -> Any:
+    if cases != "all" and not (type(cases) is int and cases >= 0):
+        raise InputError(f'Give a whole number, 0 for none, or "all", not {cases!r}.')
+    return cases
+
+
+class Validate(Section):
+    cases: Annotated[Any, AfterValidator(_how_many)] = 3
+    model: str | None = None
+    fixed: dict[str, Value] = {}
+    initial: dict[str, Number] = {}
+    inputs: dict[str, Schedule] = {}
+    sizes: Annotated[list[Positive], Field(max_length=100), BeforeValidator(_axis)] = []
+    signals: Names = []
+    timeout: Seconds | None = None
+
+    @model_validator(mode="after")
+    def _sized(self) -> Self:
+        if self.sizes and not (self.initial or self.inputs):
+            raise InputError("`sizes` multiply a manoeuvre. Give one with `inputs` or `initial`.")
+        if self.sizes != sorted(set(self.sizes)):
+            raise InputError("`sizes` must rise.")
+        return self
+
+
+class Search(Section):
+    evaluations: Annotated[int, Field(ge=1, le=MOST_CASES)] = 400
+    starts: Annotated[int, Field(ge=1, le=100)] = 2
+    over: SomeNames | None = None
+    on: SomeNames | None = None
+
+
+class Measure(Section):
+    band: Band | None = None
+    amplitude: Positive | dict[str, Positive] | None = None
+    tones: Annotated[int, Field(ge=2)] = 20
+
+
+class Run(Section):
+    timeout: Seconds = 300.0
+
+
+class Check(Section):
+    no_trim: Literal["fail", "outside"] = "fail"
+    contradicted: Literal["warn", "fail"] = "warn"
+
+
+class CaseFile(Section):
+    file: str
+    ignore: Names = []
+
+
+def _cases(cases: Any) -> Any:
+    if isinstance(cases, str):
+        return CaseFile(file=cases)
+    if isinstance(cases, Mapping):
+        return CaseFile.model_validate(cases)
+    if not cases or not isinstance(cases, list) or not all(isinstance(c, dict) for c in cases):
+        raise InputError("Give the name of a CSV file, or a list with a table for each case.")
+    for number, case in enumerate(cases, start=1):
+        if case.keys() != cases[0].keys():
+            raise InputError(f"Case {number} does not have the same parameters as the first.")
+        for value in case.values():
+            _value(value)
+    return cases
+
+
+class Settings(Section):
+    model: str
+    name: Name | None = None
+    files: Names = []
+    cases: Annotated[Any, AfterValidator(_cases)] = None
+    fixed: dict[str, Value] = {}
+    sweep: dict[str, Axis] = {}
+    disperse: Disperse | None = None
+    margins: Margins
+    require: Annotated[list[Require], BeforeValidator(_listed)] = []
+    validation: Validate = Field(default_factory=Validate, alias="validate")
+    search: Search | None = None
+    measure: Measure | None = None
+    run: Run = Field(default_factory=Run)
+    check: Check = Field(default_factory=Check)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.unlisted_count > MOST_CASES:
+            raise too_many_cases(self.unlisted_count)
+        if self.name and (set(self.name) & set('/\\:*?"<>|') or self.name.startswith(".")):
+            raise InputError(f"The name {self.name!r} cannot be a file's name. Use a plainer one.")
+        for chooser in (*self.require, self.search):
+            check_names("analysis", (chooser and chooser.on) or (), self.margins.analyses)
+        labels = [requirement.label for requirement in self.require]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise InputError(
+                    f"Two requirements are called {label!r}. Give each its own `name`."
+                )
+        return self
+
+    @property
+    def unlisted_count(self) -> int:
+        """How many cases there are for each row of the list."""
+        draws = self.disperse.count if self.disperse else 1
+        return math.prod(map(len, self.sweep.values())) * draws
+
+
+def parse_settings(data: Mapping[str, Any], source: str) -> Settings:
+    """Check a campaign's keys. The error names `source` and each key at fault."""
+    try:
+        return Settings.model_validate(data)
+    except pydantic.ValidationError as error:
+        faults = [f"{source}: {_explain(fault)}" for fault in error.errors()[:5]]
+        raise InputError("\n".join(faults)) from None
+
+
+def _explain(fault: Any) -> str:
+    place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
+    if fault["type"] == "missing":
+        return f"`{place}` is missing. Add it."
+    if fault["type"] == "value_error":
+        text = str(fault["ctx"]["error"])
+    else:
+        text = f"{fault['msg'].replace('Input', 'It')}, but it is {repr(fault['input'])[:60]}."
+    return f"`{place}`: {text}" if place else text
