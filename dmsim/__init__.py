@@ -43,6 +43,13 @@ _HOMES = {
     "check_results": "campaign.stored",
     "read_mat": "adapters.matlab",
     "read_response": "adapters.measured",
+    "plot_amplitude": "report.plots",
+    "plot_disk": "report.plots",
+    "plot_margin_curve": "report.plots",
+    "plot_nichols": "report.plots",
+    "plot_nyquist": "report.plots",
+    "plot_run": "report.plots",
+    "plot_safe_region": "report.plots",
 }
 __all__ = sorted(_HOMES)
 
@@ -75,6 +82,13 @@ if _TYPE_CHECKING:
     from dmsim.modeling.stepped import SteppedModel as SteppedModel
     from dmsim.modeling.table import Table as Table
     from dmsim.modeling.trimming import trim as trim
+    from dmsim.report.plots import plot_amplitude as plot_amplitude
+    from dmsim.report.plots import plot_disk as plot_disk
+    from dmsim.report.plots import plot_margin_curve as plot_margin_curve
+    from dmsim.report.plots import plot_nichols as plot_nichols
+    from dmsim.report.plots import plot_nyquist as plot_nyquist
+    from dmsim.report.plots import plot_run as plot_run
+    from dmsim.report.plots import plot_safe_region as plot_safe_region
     from dmsim.simulation.amplitude import margin_vs_amplitude as margin_vs_amplitude
     from dmsim.simulation.multisine import measure_loop as measure_loop
     from dmsim.simulation.run import simulate as simulate

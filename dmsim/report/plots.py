@@ -1,0 +1,350 @@
+"""Matplotlib figures. Each draws on `ax`, or on new axes, and returns the axes."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmsim._errors import InputError, check_names
+from dmsim.margins.analysis import analysable, disk_margin
+from dmsim.margins.arrays import Array
+from dmsim.margins.curve import open_response, pick_frequencies
+from dmsim.margins.disk import Disk
+from dmsim.margins.result import DiskMargin
+from dmsim.report import axes, regions
+from dmsim.report.axes import BLUE, GREY, INK, LIMIT, SHADE, SPOT, VERMILION, figure_of, literal
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+# Each quantity's axis label, its unit, and the value past which more margin is of no interest.
+_QUANTITIES = {
+    "alpha": ("Disk margin α (dimensionless)", "", 2.5),
+    "gain_margin_db": ("Disk gain margin (±dB)", " dB", 40.0),
+    "phase_margin_deg": ("Disk phase margin (±deg)", "°", 180.0),
+}
+_MOST_SIGNALS = 6
+
+
+def plot_margin_curve(
+    curve: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    requirement: Disk | None = None,
+    quantity: str = "alpha",
+) -> Axes:
+    """Draw the Dataset of `margin_curve` against frequency in rad/s, and mark its least value.
+
+    `quantity` is "alpha", "gain_margin_db" or "phase_margin_deg". Where the margin is infinite,
+    a dotted line runs along the top. `requirement` must have the curve's skew.
+    """
+    axes.check_dataset(curve, "frequency", "margin_curve")
+    check_names("quantity", [quantity], _QUANTITIES)
+    label, unit, ample = _QUANTITIES[quantity]
+    limits = [getattr(disk, quantity) for disk in axes.required(requirement)]
+    if requirement is not None and requirement.skew != curve.attrs.get("skew", requirement.skew):
+        raise InputError(
+            f"The requirement has skew {requirement.skew:g} and the curve {curve.attrs['skew']:g},"
+            " so their sizes cannot be compared. Give both the same skew."
+        )
+    ax = axes.prepared(ax, "Frequency (rad/s)", label)
+    ax.set_xscale("log")
+    curve = curve.sortby("frequency")
+    frequency, values = curve["frequency"].values, curve[quantity].values
+    drawn = (frequency > 0) & (frequency < math.inf)
+    w, y = frequency[drawn], values[drawn]
+    finite = values[np.isfinite(values)]
+    highest = min(finite.max(), max(ample, 2 * finite.min())) if finite.size else 0.0
+    top = 1.1 * max([highest, *(1.2 * x for x in limits if x < math.inf)]) or ample
+    if ax.lines:  # Keep an earlier curve on the same axes in view.
+        top = max(top, ax.get_ylim()[1])
+
+    (line,) = ax.plot(w, np.minimum(y, 1e3 * top), label=literal(curve.attrs.get("points", "")))
+    if np.isinf(y).any():
+        ceiling = np.where(np.isinf(y), 0.985 * top, np.nan)
+        ax.plot(w, ceiling, ":", color=line.get_color(), label="infinite")
+    for limit in limits:
+        ax.axhline(min(limit, top), label=f"required: {figure_of(limit, unit)}", **LIMIT)
+    stable = bool(curve.attrs.get("stable", 1))
+    if stable and finite.size and w.size:
+        least = int(np.argmin(values))
+        where = float(frequency[least])
+        text = f"least: {figure_of(values[least], unit)} at {figure_of(where)} rad/s"
+        style = SPOT | {"marker": {0.0: "<", math.inf: ">"}.get(where, "o"), "clip_on": False}
+        ax.plot(np.clip(where, w[0], w[-1]), values[least], label=text, **style)
+    ax.margins(x=0)
+    ax.set_ylim(0, top)
+    return axes.finished(ax, unstable=not stable)
+
+
+def plot_safe_region(
+    margin_or_disk: DiskMargin | Disk, ax: Axes | None = None, *, requirement: Disk | None = None
+) -> Axes:
+    """Draw the changes of gain (dB) and phase (degrees) that are safe together.
+
+    For a `DiskMargin`, the variation that destabilizes is marked, one mark for each point.
+    """
+    disk, limits = axes.disk_of(margin_or_disk), axes.required(requirement)
+    ax = axes.prepared(ax, "Gain variation (dB)", "Phase variation (deg)")
+    gain, phase = regions.safe_outline(disk)
+    ax.fill(gain, phase, label=axes.disk_label("safe", disk), **SHADE)
+    ax.plot(gain, phase, color=BLUE, linewidth=1)
+    for limit in limits:
+        ax.plot(*regions.safe_outline(limit), label=axes.disk_label("required", limit), **LIMIT)
+    worst = np.array([f for f in _worst_factors(margin_or_disk) if f])
+    if worst.size:
+        spots = 20 * np.log10(np.abs(worst)), np.angle(worst, deg=True)
+        ax.plot(*spots, label="destabilizes", **SPOT)
+    width, height = _safe_extent([disk, *limits])
+    ax.set(xlim=(-width, width), ylim=(-height, height))
+    return axes.finished(ax, unstable=_unstable(margin_or_disk))
+
+
+def plot_disk(
+    margin_or_disk: DiskMargin | Disk, ax: Axes | None = None, *, requirement: Disk | None = None
+) -> Axes:
+    """Draw the safe factors f in the complex plane: a disk, a half-plane or a disk's outside.
+
+    For a `DiskMargin`, the factor that destabilizes is marked, one mark for each point.
+    """
+    disk, limits = axes.disk_of(margin_or_disk), axes.required(requirement)
+    ax = axes.prepared(ax, "Re f (gain factor)", "Im f (gain factor)")
+    axes.shade(ax, disk._region, axes.disk_label("safe", disk))
+    for limit in limits:
+        axes.outline_requirement(ax, limit._region, limit)
+    ax.plot(1, 0, "+", color=INK, markersize=10, label="nominal, f = 1")
+    worst = np.array(_worst_factors(margin_or_disk))
+    if worst.size:
+        ax.plot(worst.real, worst.imag, label="destabilizes", **SPOT)
+    ends = [x for each in (disk, *limits) for x in each._region.intercepts if abs(x) < 50]
+    left, right = min([1.0, *ends]), max([1.0, *ends])
+    reach = (right - left) * (0.7 if disk.kind == "interior" else 1.5) or 1.0
+    middle = (left + right) / 2
+    axes.frame_plane(ax, middle - 1.2 * reach, middle + 1.2 * reach, reach)
+    return axes.finished(ax, unstable=_unstable(margin_or_disk))
+
+
+def plot_nyquist(
+    loop: Any,
+    margin: DiskMargin | None = None,
+    ax: Axes | None = None,
+    *,
+    requirement: Disk | None = None,
+) -> Axes:
+    """Draw the Nyquist curve of L, the margin's exclusion region, and where the two touch.
+
+    `loop` is whatever `disk_margin` takes, and `margin` defaults to `disk_margin(loop)`. A
+    multi-loop margin gives one curve for each point, the other loops closed, and these need not
+    touch the region. A curve is dotted outside the margin's band.
+    """
+    loop, margin = _with_margin(loop, margin)
+    limits, touching = axes.required(requirement), regions.contact(margin)
+    ax = axes.prepared(ax, "Re L (gain factor)", "Im L (gain factor)")
+    if margin.stable:
+        axes.shade(ax, margin.disk.exclusion, axes.disk_label("excluded", margin.disk))
+    for limit in limits:
+        axes.outline_requirement(ax, limit.exclusion, limit)
+    for index, (response, in_band, _) in enumerate(_responses(loop, margin)):
+        color = _draw_response(ax, response.real, response.imag, in_band, margin, index)
+        ax.plot(response.real, -response.imag, color=color, linewidth=0.8, alpha=0.3)
+    ax.plot(-1, 0, "+", color=VERMILION, markersize=10, markeredgewidth=1.5)
+    if touching is not None:
+        ax.plot(touching.real, touching.imag, label=_contact_label(margin), **SPOT)
+    axes.frame_plane(ax, *regions.nyquist_view([margin.disk, *limits], touching))
+    return axes.finished(ax, unstable=not margin.stable)
+
+
+def plot_nichols(
+    loop: Any,
+    margin: DiskMargin | None = None,
+    ax: Axes | None = None,
+    *,
+    requirement: Disk | None = None,
+) -> Axes:
+    """Draw the gain (dB) of L against its phase (degrees), with the exclusion region.
+
+    The arguments are those of `plot_nyquist`. The region repeats every 360 degrees.
+    """
+    loop, margin = _with_margin(loop, margin)
+    limits, touching = axes.required(requirement), regions.contact(margin)
+    ax = axes.prepared(ax, "Open-loop phase (deg)", "Open-loop gain (dB)")
+    height = max(30.0, _safe_extent([margin.disk, *limits])[0])
+    left, right = -360.0, 0.0
+    for index, (response, in_band, anchor) in enumerate(_responses(loop, margin)):
+        phase, gain = regions.nichols(response, anchor)
+        _draw_response(ax, phase, gain, in_band, margin, index)
+        seen = phase[np.abs(gain) < height]
+        left, right = seen.min(initial=left), seen.max(initial=right)
+    left, right = max(left, -1080.0), min(right, 720.0)
+
+    for turn, center in enumerate(360 * np.arange(left // 360, math.ceil(right / 360)) + 180):
+        if margin.stable:
+            gain, phase = regions.safe_outline(margin.disk)
+            label = "" if turn else axes.disk_label("excluded", margin.disk)
+            ax.fill(center + phase, -gain, label=label, **SHADE)
+            ax.plot(center + phase, -gain, color=BLUE, linewidth=1)
+        for limit in limits:
+            gain, phase = regions.safe_outline(limit)
+            label = "" if turn else axes.disk_label("required", limit)
+            ax.plot(center + phase, -gain, label=label, **LIMIT)
+        ax.plot(center, 0, "+", color=VERMILION, markersize=10, markeredgewidth=1.5)
+    if touching:
+        spot = math.degrees(cmath.phase(-touching)) - 180, 20 * math.log10(abs(touching))
+        ax.plot(*spot, label=_contact_label(margin), **SPOT)
+    step = 45 if right - left <= 450 else 180
+    ax.set_xticks(step * np.arange(left // step, right // step + 1))
+    ax.set(xlim=(left - 5, right + 5), ylim=(-height, height))
+    return axes.finished(ax, unstable=not margin.stable)
+
+
+def plot_amplitude(sweep: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the Dataset of `margin_vs_amplitude`: the onset against the size of the manoeuvre.
+
+    Each mark shows what the run did, and carries the gain (dB) and phase (degrees) margins that
+    go with it. They are upper bounds on the nonlinear margin, found along one perturbation.
+    """
+    axes.check_dataset(sweep, "size", "margin_vs_amplitude")
+    ax = axes.prepared(
+        ax, "Size of the manoeuvre (multiple of the one given)", "Onset (× the linear perturbation)"
+    )
+    sweep = sweep.sortby("size")
+    size, onset = sweep["size"].values, sweep["onset"].values
+    finite = np.isfinite(onset)
+    top = 1.25 * onset[finite].max(initial=1.0)
+    linear = sweep.attrs.get("linear_alpha")
+    label = "linear margin" + ("" if linear is None else f", α = {figure_of(linear)}")
+    ax.axhline(1, color=GREY, linestyle="--", label=label)
+    ax.plot(size, np.where(finite, onset, np.nan), color=BLUE, label="upper bound on the margin")
+    outcomes = sweep["outcome"].values
+    for index, outcome in enumerate(dict.fromkeys(outcomes[finite])):
+        chosen = finite & (outcomes == outcome)
+        style = SPOT | {"color": BLUE, "marker": "osDPv"[index % 5], "clip_on": False}
+        ax.plot(size[chosen], onset[chosen], label=literal(outcome), **style)
+    for which, level, marker, text in (
+        (np.isinf(onset), top, "^", "no onset found"),
+        (np.isnan(onset), 0.0, "x", "no answer"),
+    ):
+        if which.any():
+            style = SPOT | {"marker": marker, "clip_on": False}
+            ax.plot(size[which], np.full(which.sum(), level), label=text, **style)
+    for i in np.flatnonzero(finite)[:: math.ceil(len(size) / 10)]:
+        gain, phase = (float(sweep[name][i]) for name in ("gain_margin_db", "phase_margin_deg"))
+        ax.annotate(
+            f"{figure_of(gain)} dB\n{figure_of(phase, '°')}",
+            (size[i], onset[i]),
+            xytext=(4, 6),
+            textcoords="offset points",
+            fontsize="x-small",
+        )
+    if size.min() > 0 and size.max() > 30 * size.min():
+        ax.set_xscale("log")
+    ax.margins(x=0.1)
+    ax.set_ylim(0, top)
+    return axes.finished(ax)
+
+
+def plot_run(
+    run: xr.Dataset, signals: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a simulation's `signals` against time in seconds, each in the model's own unit.
+
+    With no `signals`, it draws the six that move the most, as changes from their first values.
+    """
+    axes.check_dataset(run, "time", "simulate")
+    known = [str(name) for name, values in run.data_vars.items() if values.dims == ("time",)]
+    if signals is None:
+        names = sorted(known, key=lambda name: -_movement(run[name].values))[:_MOST_SIGNALS]
+    else:
+        names = [signals] if isinstance(signals, str) else list(signals)
+        check_names("signal", names, known)
+    units = {name: str(run[name].attrs.get("units", "")) for name in names}
+    shared = set(units.values())
+    unit = shared.pop() or "the model's unit" if len(shared) == 1 else "units in the legend"
+    what = "Change from the start" if signals is None else "Signal" if names[1:] else "".join(names)
+    ax = axes.prepared(ax, "Time (s)", literal(f"{what} ({unit})"))
+    for name in names:
+        values = run[name].values - (run[name].values[0] if signals is None else 0.0)
+        label = literal(f"{name} ({units[name]})" if units[name] else name)
+        ax.plot(run["time"].values, values, label=label, **axes.series_style(len(ax.lines)))
+    if "outcome" in run.attrs:
+        ax.set_title(literal(run.attrs["outcome"]), loc="right", fontsize="medium")
+    ax.margins(x=0)
+    return axes.finished(ax)
+
+
+def _movement(values: Array) -> float:
+    """The range of a signal, less its net drift, which heading and position have in plenty."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return 0.0
+    return float(np.ptp(values - np.linspace(values[0], values[-1], len(values))))
+
+
+def _unstable(margin_or_disk: DiskMargin | Disk) -> bool:
+    return isinstance(margin_or_disk, DiskMargin) and not margin_or_disk.stable
+
+
+def _worst_factors(margin_or_disk: DiskMargin | Disk) -> list[complex]:
+    if isinstance(margin_or_disk, Disk):
+        return []
+    return list(regions.factors(margin_or_disk).values())
+
+
+def _safe_extent(disks: list[Disk]) -> tuple[float, float]:
+    """The half-width in dB and half-height in degrees of a view of these disks."""
+    gain = max(abs(regions.decibels(end)) for disk in disks for end in disk.gain_range)
+    phase = max(min(disk.max_phase_deg, 180.0) for disk in disks)
+    return min(1.3 * gain, 40.0) or 6.0, min(1.5 * phase, 185.0) or 45.0
+
+
+def _with_margin(loop: Any, margin: DiskMargin | None) -> tuple[Any, DiskMargin]:
+    if margin is not None and not isinstance(margin, DiskMargin):
+        raise InputError(
+            f"margin must be a DiskMargin or None, not a {type(margin).__name__}. Pass axes as"
+            " ax=, and a Disk as requirement=."
+        )
+    loop = analysable(loop)
+    margin = margin or disk_margin(loop)
+    check_names("point", margin.points, loop.points)
+    return loop, margin
+
+
+def _responses(loop: Any, margin: DiskMargin) -> Iterator[tuple[Array, Array, int]]:
+    """For each point: L, which samples lie in the band, and the sample that matters most."""
+    low, high = margin.band or (0.0, math.inf)
+    for point in margin.points:
+        grid = np.union1d(
+            pick_frequencies(loop, point, count=800), pick_frequencies(loop, point, margin.band)
+        )
+        critical = len(margin.points) == 1 and 0 < margin.frequency < math.inf
+        grid = np.union1d(grid, [margin.frequency] if critical else [])
+        response = open_response(loop, point, grid)
+        response = np.where(np.isfinite(response), response, np.nan)
+        in_band = (low <= grid) & (grid <= high)
+        if len(margin.points) == 1 and margin.delta:
+            anchor = min(int(np.searchsorted(grid, margin.frequency)), len(grid) - 1)
+        else:
+            anchor = int(np.argmin(np.nan_to_num(np.abs(1 + response), nan=math.inf)))
+        yield response, in_band, anchor
+
+
+def _draw_response(
+    ax: Axes, x: Array, y: Array, in_band: Array, margin: DiskMargin, index: int
+) -> str:
+    """Draw one point's curve, and return its colour."""
+    single = len(margin.points) == 1
+    color = INK if single else axes.series_style(index + 1)["color"]
+    label = literal(f"L at {margin.points[index]}") if index < 8 else ""
+    ax.plot(x[in_band], y[in_band], color=color, linewidth=1.5, label=label)
+    if not in_band.all():
+        ax.plot(x, y, ":", color=color, linewidth=1, label="" if index else "outside the band")
+    return color
+
+
+def _contact_label(margin: DiskMargin) -> str:
+    return f"contact at {figure_of(margin.frequency)} rad/s"
