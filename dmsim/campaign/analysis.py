@@ -58,6 +58,7 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     except dmsim.TrimError as error:
         return {"status": "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
+    record: Record
     if recipe.measure is None:
         loop = dmsim.linearize(op, list(recipe.points))
         record = {"loop_a": loop.A, "loop_b": loop.B, "loop_c": loop.C, "loop_d": loop.D}

@@ -55,7 +55,7 @@ def build_cases(settings: Settings, defaults: Mapping[str, Any], folder: Path) -
         raise too_many_cases(length * settings.unlisted_count)
     dispersed = settings.disperse.parameters if settings.disperse else {}
     sources: dict[str, str] = {}
-    given = {"sweep": settings.sweep, "list": listed, "dispersion": dispersed}
+    given: dict[str, Any] = {"sweep": settings.sweep, "list": listed, "dispersion": dispersed}
     for source, names in (*given.items(), ("fixed values", settings.fixed)):
         check_names("parameter", names, defaults)
         for name in names:
@@ -82,7 +82,7 @@ def build_cases(settings: Settings, defaults: Mapping[str, Any], folder: Path) -
     )
 
 
-def _dtype(default: Any) -> type:
+def _dtype(default: Any) -> Any:
     return object if isinstance(default, str) else bool if isinstance(default, bool) else float
 
 

@@ -42,7 +42,7 @@ class Trial:
 
 
 class Suspect(NamedTuple):
-    """A margin to validate, at a case's parameters. Runs are kept if `keep`, or if they disagree."""
+    """A margin to validate at a case's parameters. Runs are kept if `keep`, or if they disagree."""
 
     params: dict[str, Any]
     margin: DiskMargin

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def judge(cases: xr.Dataset, planned: int) -> Gate:
     failures: list[str] = []
     warnings: list[str] = []
 
-    def report(which: np.ndarray, what: str, fails: bool = True) -> None:
+    def report(which: Any, what: str, fails: bool = True) -> None:
         if which.any():
             found = int(which[planned:].sum())
             searched = f" ({found} found by the search)" if found else ""

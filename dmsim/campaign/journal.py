@@ -9,9 +9,9 @@ import time
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from io import BufferedRandom
 from itertools import count
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -19,22 +19,24 @@ from dmsim._errors import InputError
 from dmsim.campaign.layout import Batch
 
 
+class WriteError(InputError):
+    """A file could not be written."""
+
+
 @contextmanager
 def _disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Finished cases are kept: once that "
-            "is mended, the same command resumes."
-        ) from None
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
+def atomic(path: Path) -> Iterator[BufferedRandom]:
     """A file that appears at `path` only when it is whole and on the disk."""
     temporary = path.with_name(f".{path.name}.tmp")
     with _disk_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(temporary, "w+b") as file:
                 yield file
@@ -109,8 +111,6 @@ class Journal:
             return None
 
     def write_late_files(self, hashes: Mapping[str, str]) -> None:
-        with _disk_errors(self._folder):
-            self._folder.mkdir(exist_ok=True)
         with atomic(self._files) as file:
             file.write(json.dumps(hashes).encode())
 

@@ -92,6 +92,7 @@ RUNS = {
 }
 FOUND = {
     "found_target": Variable((), None, "what the search minimized"),
+    "found_alpha": Variable((), "1", "the margin that it reached"),
     "found_start": Variable((), "1", "number of the case that the search started from"),
     "found_evaluations": Variable((), "1", "cases that the search tried"),
 }
@@ -155,6 +156,7 @@ def stack(records: Sequence[Mapping[str, Any]]) -> Batch:
         shape = map(max, zip(*(value.shape for value in given.values()), strict=True))
         column = blank((len(records), *shape), next(iter(given.values())).dtype)
         for row, value in given.items():
-            column[(row, *map(slice, value.shape))] = value if value.ndim else value.item()
+            place: tuple = (row, *map(slice, value.shape))
+            column[place] = value if value.ndim else value.item()
         batch[name] = column
     return batch

@@ -64,7 +64,7 @@ def find_source(reference: str, folder: Path) -> Source:
     spec = PathFinder.find_spec(top, [str(folder), os.getcwd()])
     if spec is None or spec.origin is None:
         spec = importlib.util.find_spec(top) or spec
-    home = spec and next(iter(spec.submodule_search_locations or [spec.origin]))
+    home = spec and next(iter(spec.submodule_search_locations or [spec.origin or ""]))
     if not home:
         raise InputError(f"There is no module {top!r}. Install it, or name a file: 'file.py:name'.")
     return Source(os.path.dirname(home), attribute, module=place)
@@ -73,7 +73,8 @@ def find_source(reference: str, folder: Path) -> Source:
 def describe_error(error: BaseException) -> str:
     """An exception in one message, with the last line of the user's code that it came through."""
     if isinstance(error, SyntaxError) and error.filename:
-        return f"{type(error).__name__}: {error.msg} ({Path(error.filename).name}, line {error.lineno})"
+        place = f"{Path(error.filename).name}, line {error.lineno}"
+        return f"{type(error).__name__}: {error.msg} ({place})"
     text = str(error)
     if not isinstance(error, InputError | TrimError):
         text = f"{type(error).__name__}: {text}".removesuffix(": ")

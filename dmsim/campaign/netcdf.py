@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -39,15 +40,24 @@ def write_result(dataset: xr.Dataset, path: Path) -> None:
         dataset.to_netcdf(file, engine="h5netcdf")
 
 
-def is_unfinished(path: Path, fingerprint: str) -> bool:
-    """Whether the file is an unfinished result with this fingerprint."""
+def _attributes(path: Path) -> dict[str, Any]:
     import h5netcdf
 
     try:
         with h5netcdf.File(path, "r") as file:
-            return file.attrs["fingerprint"] == fingerprint and not file.attrs["complete"]
+            return dict(file.attrs)
     except (OSError, KeyError):
-        return False
+        return {}
+
+
+def is_result(path: Path) -> bool:
+    return "dmsim_format" in _attributes(path)
+
+
+def is_unfinished(path: Path, fingerprint: str) -> bool:
+    """Whether the file is an unfinished result with this fingerprint."""
+    attrs = _attributes(path)
+    return attrs.get("fingerprint") == fingerprint and not attrs["complete"]
 
 
 def read_result(path: Path) -> xr.Dataset:

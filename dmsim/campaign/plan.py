@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -175,13 +174,13 @@ class Plan:
         for column, name in enumerate(self.recipe.analyses):
             if name not in (search.on or [name]):
                 continue
-            bands: dict[Any, int | None] = {None: None}
-            for row, demand in enumerate(self.recipe.demands):
-                if name in demand.analyses and demand.band != self.recipe.band:
-                    bands.setdefault(demand.band, row)
-            for band, requirement in bands.items():
-                within = f" from {band[0]:g} to {band[1]:g} rad/s" if band else ""
-                targets.append(Target(f"alpha of {name}{within}", column, requirement))
+            targets.append(Target(f"alpha of {name}", column))
+            bands = {self.recipe.band}
+            for row, (alpha, band, analyses) in enumerate(self.recipe.demands):
+                if name in analyses and band and band not in bands:
+                    bands.add(band)
+                    label = f"alpha of {name} from {band[0]:g} to {band[1]:g} rad/s"
+                    targets.append(Target(label, column, row, alpha))
         least = _LEAST_BUDGET * len(targets) * search.starts
         if search.evaluations < least:
             raise InputError(

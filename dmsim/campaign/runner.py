@@ -17,7 +17,7 @@ from dmsim.campaign.collection import Collection
 from dmsim.campaign.definition import Campaign
 from dmsim.campaign.framing import frame_of
 from dmsim.campaign.inventory import changed_files
-from dmsim.campaign.journal import Journal, locked, move_aside
+from dmsim.campaign.journal import Journal, WriteError, locked, move_aside
 from dmsim.campaign.plan import Plan
 from dmsim.campaign.pool import Pool, open_pool
 from dmsim.campaign.progress import Reporter
@@ -73,7 +73,11 @@ def run_campaign(
     reporter.warn(plan.warnings)
     cluster = scheduler if client is None else client
     with locked(out.resolve()):
-        result = _Run(plan, out, reporter).finish(workers, cluster)
+        try:
+            result = _Run(plan, out, reporter).finish(workers, cluster)
+        except WriteError as error:
+            advice = "Finished cases are kept. Once that is mended, the same command resumes."
+            raise InputError(f"{error} {advice}") from None
     result.encoding["source"] = str(out)
     return result
 

@@ -23,13 +23,14 @@ class Target:
 
     label: str
     column: int
-    requirement: int | None
+    requirement: int | None = None
+    required_alpha: float = 0.0
 
     def read(self, record: Any) -> Any:
         """Its value in a record, or in each of a batch."""
         if self.requirement is None:
             return record["alpha"][..., self.column]
-        return record["slack"][..., self.requirement, self.column]
+        return record["slack"][..., self.requirement, self.column] + self.required_alpha
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,18 @@ def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Reco
     tried: dict[tuple[float, ...], Record] = {}
 
     def score(record: Record) -> float:
-        value = float(hunt.target.read(record)) if "alpha" in record else math.nan
-        return value if value < _NO_MARGIN else _NO_MARGIN
+        return record["found_alpha"] if record["found_alpha"] < _NO_MARGIN else _NO_MARGIN
 
     def objective(share: np.ndarray) -> float:
         values = tuple(np.clip(low + share * (high - low), low, high).tolist())
         if values not in tried:
             if len(tried) == hunt.budget:
                 raise _Enough
-            tried[values] = analyse(hunt.params | dict(zip(hunt.levels, values, strict=True)))
+            record = analyse(hunt.params | dict(zip(hunt.levels, values, strict=True)))
+            reached = float(hunt.target.read(record)) if "alpha" in record else math.nan
+            tried[values] = record | {"found_alpha": reached, "found_values": np.array(values)}
             # Nothing is worse than instability, and every further hang would cost a whole timeout.
-            if tried[values]["status"] in ("unstable", "timeout"):
+            if record["status"] in ("unstable", "timeout"):
                 raise _Enough
         return score(tried[values])
 
@@ -79,7 +81,7 @@ def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Reco
         optimize.direct(objective, optimize.Bounds(*cell), maxfun=max(hunt.budget // 3, 1))
         best = (np.array(min(tried, key=lambda values: score(tried[values]))) - low) / (high - low)
         steps = np.diag(np.where(best > 0.5, -1, 1) * (cell[1] - cell[0]) / 8)
-        options = {"xatol": _RESOLUTION, "fatol": 1e-6, "maxfev": 4 * hunt.budget}
+        options: dict[str, Any] = {"xatol": _RESOLUTION, "fatol": 1e-6, "maxfev": 4 * hunt.budget}
         options["initial_simplex"] = np.vstack([best, best + steps])
         bounds = [(0, 1)] * len(best)
         optimize.minimize(objective, best, method="Nelder-Mead", bounds=bounds, options=options)
@@ -95,7 +97,7 @@ def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Reco
     about = {"found_target": hunt.target.label, "found_start": hunt.start}
     about |= {"found_evaluations": len(tried), "found_column": hunt.target.column}
     unique = list(dict.fromkeys(reported))[:FOUND_PER_SEARCH]
-    return [tried[values] | about | {"found_values": np.array(values)} for values in unique]
+    return [tried[values] | about for values in unique]
 
 
 def _neighbours(value: float, levels: np.ndarray) -> tuple[float, float]:

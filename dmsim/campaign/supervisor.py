@@ -222,7 +222,8 @@ class Crew:
             self._mirror.cleanup()
 
 
-_crews: dict[str, Crew] = {}
+# A dismissed job stays as None, so that a task which starts late cannot bring it back.
+_crews: dict[str, Crew | None] = {}
 _crews_lock = threading.Lock()
 
 
@@ -235,7 +236,9 @@ def crew_for(job: Job) -> Crew:
     with _crews_lock:
         if job.token not in _crews:
             _crews[job.token] = Crew(job)
-        return _crews[job.token]
+        if crew := _crews[job.token]:
+            return crew
+    raise InputError("The run has ended.")
 
 
 def run_batch(job: Job, phase: str, packed: bytes) -> Reply | InputError:
@@ -248,5 +251,7 @@ def run_batch(job: Job, phase: str, packed: bytes) -> Reply | InputError:
 
 def dismiss(token: str) -> None:
     """End a job's processes on this machine."""
-    if crew := _crews.get(token):
+    with _crews_lock:
+        crew, _crews[token] = _crews.get(token), None
+    if crew:
         crew.close()

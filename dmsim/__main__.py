@@ -1,0 +1,5 @@
+"""`python -m dmsim` is the `dmsim` command."""
+
+from dmsim.cli import main
+
+main()

@@ -1,0 +1,67 @@
+"""`dmsim show`, `check` and `report`, which read a result and run no model."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dmsim.campaign.progress import printable
+
+ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="A file that `run` wrote.")]
+
+
+def show(
+    result: ResultFile,
+    csv: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write every case as CSV; - prints only that."),
+    ] = None,
+    worst: Annotated[int, typer.Option(min=1, help="Cases to list for each analysis.")] = 3,
+) -> None:
+    """Print a result's summary and its worst cases."""
+    from dmsim.campaign.stored import Stored
+    from dmsim.report.export import write_csv
+    from dmsim.report.terminal import print_summary
+
+    stored = Stored(result)
+    if csv is not None:
+        write_csv(stored, csv)
+    if str(csv) != "-":
+        print_summary(stored, worst)
+        if csv is not None:
+            typer.echo(printable(f"\nTable: {csv}"))
+
+
+def check(result: ResultFile) -> None:
+    """A gate for CI. The exit status is 1 if a case misses a requirement or has no answer."""
+    from dmsim.campaign.stored import Stored
+    from dmsim.report.terminal import print_gate
+
+    stored = Stored(result)
+    print_gate(stored)
+    if not stored.gate:
+        raise typer.Exit(1)
+
+
+def report(
+    result: ResultFile,
+    out: Annotated[
+        Path | None, typer.Option(help="The page to write; beside the result by default.")
+    ] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="OLD", help="An earlier result to compare with.")
+    ] = None,
+    detail: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHICH",
+            help="Also embed the curves of these cases: numbers as the dashboard shows them, "
+            "such as 17,42, or all.",
+        ),
+    ] = None,
+) -> None:
+    """Write a result's dashboard: one HTML file that works offline."""
+    from dmsim.report.dashboard import write_report
+
+    page = write_report(result, out, against=against, detail=detail)
+    typer.echo(printable(f"Dashboard: {page}"))
