@@ -41,6 +41,9 @@ _HOMES = {
     "run_campaign": "campaign.runner",
     "open_results": "campaign.stored",
     "check_results": "campaign.stored",
+    "from_control": "adapters.diagram",
+    "from_fmu": "adapters.fmu",
+    "from_jsbsim": "adapters.jsbsim",
     "read_mat": "adapters.matlab",
     "read_response": "adapters.measured",
     "plot_amplitude": "report.plots",
@@ -56,6 +59,9 @@ __all__ = sorted(_HOMES)
 if _TYPE_CHECKING:
     from dmsim._errors import InputError as InputError
     from dmsim._errors import TrimError as TrimError
+    from dmsim.adapters.diagram import from_control as from_control
+    from dmsim.adapters.fmu import from_fmu as from_fmu
+    from dmsim.adapters.jsbsim import from_jsbsim as from_jsbsim
     from dmsim.adapters.matlab import read_mat as read_mat
     from dmsim.adapters.measured import read_response as read_response
     from dmsim.campaign.definition import Campaign as Campaign

@@ -85,7 +85,7 @@ def read_response(
         lack = "frequency" if frequency is None else "magnitude and phase, or real and imaginary"
         titles = f"among {listing(table.header)}" if any(table.header) else "for want of a header"
         raise InputError(f"{table.path}: found no {lack} column {titles}. {_ASK}")
-    _refuse_rows(table, ~np.isfinite(response * frequency), "a number is too large")
+    _refuse_rows(table, ~(np.isfinite(response) & np.isfinite(frequency)), "a number is too large")
     _refuse_rows(table, frequency < 0, "the frequency is negative")
     rising, first, group = np.unique(frequency, return_index=True, return_inverse=True)
     repeats = response != response[first][group]

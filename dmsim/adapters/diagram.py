@@ -1,0 +1,172 @@
+"""A python-control block diagram as a `Model`."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmsim._errors import InputError, check_names
+from dmsim.adapters.wiring import Block, Sum, Wiring, algebraic_loop, varies_in_time
+from dmsim.modeling.model import Model, Trim
+from dmsim.modeling.signals import Signals, finite_numbers
+from dmsim.modeling.symbol import Symbol, Untraceable, expression
+
+
+def from_control(
+    system: Any,
+    trim: Trim | None = None,
+    *,
+    states: Mapping[str, float] | None = None,
+    inputs: Mapping[str, float] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Model:
+    """The closed loop that `control.interconnect` built, as a `Model`.
+
+    Each output of a subsystem is an analysis point named "subsystem.signal". The system's
+    states, inputs and `params` are the model's, under the same names and in the same units.
+
+    Args:
+        system: An interconnection of linear and nonlinear systems, continuous or discrete.
+        trim: What the trim must satisfy.
+        states: Starting guesses for the trim; 0 for any state that is left out.
+        inputs: The inputs' values in trim; 0 for any that is left out.
+        units: Optional units, by name, for results and figures.
+    """
+    if not hasattr(system, "syslist"):
+        raise InputError(
+            f"from_control needs the closed loop from control.interconnect, not"
+            f" {type(system).__name__}. For a loop transfer function, use disk_margin itself."
+        )
+    if system.dt is True:
+        raise InputError("The system is discrete with no sample time. Give it dt in seconds.")
+    states = _with_zeros("state", system.state_labels, system.nstates, states)
+    inputs = _with_zeros("input", system.input_labels, system.ninputs, inputs)
+    wiring, guesses, dt = Wiring(), states | inputs, system.dt or 0.0
+    wiring.add_diagram(system, "", list(states), [{name: 1.0} for name in inputs], system.params)
+    for block in wiring.blocks:
+        if varies_in_time(block, guesses):
+            message = f"The subsystem {block.name!r} depends on time. It is frozen at t = 0."
+            warnings.warn(message, stacklevel=2)
+    params = _shared_params([system.params, *(block.params for block in wiring.blocks)])
+    diagram = Diagram(wiring, guesses, bool(dt))
+    sampled = states if dt else ()
+    return Model(diagram, states, inputs, params, trim=trim, dt=dt, sampled=sampled, units=units)
+
+
+def _with_zeros(
+    kind: str, labels: Sequence[str], count: int, given: Mapping[str, float] | None
+) -> dict[str, float]:
+    if len(labels) != count:
+        raise InputError(f"The system's {kind}s need a name each, all different.")
+    given = finite_numbers(kind, given)
+    check_names(kind, given, labels)
+    return dict.fromkeys(labels, 0.0) | given
+
+
+def _shared_params(sets: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The numbers and switches that have one value throughout; the others stay as they are."""
+    values: dict[str, list[Any]] = {}
+    for params in sets:
+        for name, value in params.items():
+            values.setdefault(name, []).append(value)
+    return {
+        name: found[0]
+        for name, found in values.items()
+        if all(isinstance(value, numbers.Real | str) and value == found[0] for value in found)
+    }
+
+
+class _Symbols(np.ndarray):
+    """A vector of symbols. On a plain object array, np.clip and its kin would ask for values."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *values: Any, **options: Any) -> Any:
+        values = tuple(np.asarray(v) if isinstance(v, _Symbols) else v for v in values)
+        options = {name: value for name, value in options.items() if value is not None}
+        if "out" in options:
+            options["out"] = tuple(map(np.asarray, options["out"]))
+        if method == "__call__" and not options and not ufunc.signature:
+            result = Symbol(ca.SX()).__array_ufunc__(ufunc, method, *values)
+        else:
+            result = getattr(ufunc, method)(*values, **options)
+        return result.view(_Symbols) if isinstance(result, np.ndarray) else result
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return Symbol(ca.SX()).__array_function__(function, types, args, kwargs)
+
+
+class Diagram:
+    """A `Model`'s function: every signal of the wiring in turn, then the states' rates."""
+
+    def __init__(self, wiring: Wiring, guesses: Mapping[str, float], discrete: bool) -> None:
+        self._wiring, self._order, self._discrete = wiring, wiring.in_order(guesses), discrete
+
+    def __call__(self, x: Signals, u: Signals, p: Signals, tap: Any) -> dict[str, Any]:
+        call = _Call({**vars(x), **vars(u)}, vars(p))
+        early: list[tuple[Block, dict[str, Any]]] = []
+        for item in self._order:
+            if isinstance(item, str):
+                found = {item: call.total(self._wiring.signals[item])}
+            else:
+                block, names = item
+                found = call.outputs(block, names)
+                if not all(map(call.knows, block.inputs)):
+                    early.append((block, found))
+            for name, value in found.items():
+                call.values[name] = tap(name, value, hold=self._discrete)
+        for block, found in early:
+            call.check_independent(block, found)
+        rates = {name: call.total(terms) for name, terms in self._wiring.rates.items()}
+        for block in self._wiring.blocks:
+            rates.update(zip(block.states, block.rates_at(*call.arguments(block)), strict=True))
+        return rates
+
+
+class _Call:
+    """The values found so far in one evaluation, as numbers or as symbols."""
+
+    def __init__(self, values: dict[str, Any], params: dict[str, Any]) -> None:
+        self.values, self._params = values, params
+        self._tracing = isinstance(next(iter(values.values())), Symbol)
+        # What stands in for an input that is not known yet.
+        self._blank: Any = Symbol(ca.SX.sym("blank")) if self._tracing else 0.0
+
+    def knows(self, terms: Sum) -> bool:
+        return all(name in self.values for name in terms)
+
+    def total(self, terms: Sum) -> Any:
+        return sum((gain * self.values[name] for name, gain in terms.items()), 0.0)
+
+    def arguments(self, block: Block) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        x = [self.values[name] for name in block.states]
+        u = [self.total(terms) if self.knows(terms) else self._blank for terms in block.inputs]
+        params = dict(block.params)
+        for name in params.keys() & self._params.keys():
+            value = self._params[name]
+            # A model's numbers are floats, but the block may count or index with this one.
+            whole = type(params[name]) is int and type(value) is float and value.is_integer()
+            params[name] = int(value) if whole else value
+        return self._vector(x), self._vector(u), params
+
+    def _vector(self, values: list[Any]) -> np.ndarray:
+        return np.array(values, object).view(_Symbols) if self._tracing else np.array(values, float)
+
+    def outputs(self, block: Block, names: Sequence[str]) -> dict[str, Any]:
+        values = block.outputs_at(*self.arguments(block))
+        return {name: values[block.outputs.index(name)] for name in names}
+
+    def check_independent(self, block: Block, early: dict[str, Any]) -> None:
+        """Make sure that outputs taken before the block's inputs were known did not need them."""
+        if self._tracing:
+            for name, value in early.items():
+                if ca.depends_on(ca.SX(expression(value)), self._blank.node):
+                    raise Untraceable(f"{name} may close an algebraic loop, which must be watched")
+            return
+        for name, value in self.outputs(block, list(early)).items():
+            if value != early[name] and np.isfinite(value):
+                sources = dict.fromkeys(source for terms in block.inputs for source in terms)
+                raise algebraic_loop(f"{' or '.join(sources)} → {name}, and back")
