@@ -41,20 +41,10 @@ class Recipe:
     measure: dict[str, Any] | None
 
 
-def trim_at(model: Any, params: Mapping[str, Any]) -> Any:
-    """Trim at stored parameter values, which are floats even where the model counts with them."""
-
-    def typed(name: str, value: Any) -> Any:
-        counts = type(model.params.get(name)) is int and isinstance(value, float)
-        return int(value) if counts and value.is_integer() else value
-
-    return dmsim.trim(model, **{name: typed(name, value) for name, value in params.items()})
-
-
 def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     """One case's record. The model's own errors pass through."""
     try:
-        op = trim_at(model, {**recipe.fixed, **params})
+        op = dmsim.trim(model, **recipe.fixed, **params)
     except dmsim.TrimError as error:
         return {"status": "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}

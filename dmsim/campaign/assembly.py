@@ -61,7 +61,7 @@ def assemble(frame: Frame, collection: Collection, complete: bool) -> xr.Dataset
     sizes = {dims[0]: len(values) for dims, values, _ in frame.coords.values()}
     sizes["point_in"] = sizes["point"]
     wanted = layout.MARGINS | layout.LOOPS[frame.attrs["loop_kind"]] | layout.VALIDATION
-    wanted |= layout.AMPLITUDE if "size" in sizes else {}
+    wanted |= layout.AMPLITUDE if "amplitude_size" in sizes else {}
     planned, found = collection.planned, collection.found_rows()
     rows = max(planned, *(found + 1), 0)
     columns = _filled(collection.columns, wanted | layout.FOUND, rows, sizes)

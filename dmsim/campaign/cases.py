@@ -69,7 +69,7 @@ def build_cases(settings: Settings, defaults: Mapping[str, Any], folder: Path) -
 
     def column(name: str, values: Sequence[Any]) -> np.ndarray:
         check_values(name, values, defaults[name])
-        return np.array(values, dtype=_dtype(defaults[name]))
+        return np.array(values, dtype=_dtype(values[0]))
 
     for name, value in settings.fixed.items():
         check_values(name, [value], defaults[name])
@@ -88,7 +88,7 @@ def _dtype(default: Any) -> Any:
 
 def check_values(name: str, values: Sequence[Any], default: Any) -> None:
     """Refuse values of another kind than the parameter's default."""
-    wanted = _dtype(default)
+    wanted = _dtype(default if isinstance(default, bool | float | str) else values[0])
     for value in values:
         if _dtype(value) is not wanted:
             kind = {object: "text", bool: "true or false", float: "a number"}[wanted]

@@ -12,7 +12,6 @@ import numpy as np
 
 import dmsim
 from dmsim.campaign import layout
-from dmsim.campaign.analysis import trim_at
 from dmsim.campaign.layout import Record
 from dmsim.margins.result import DiskMargin
 
@@ -56,7 +55,7 @@ def inconclusive(reason: str) -> Record:
 def confirm(model: Any, trial: Trial, suspect: Suspect) -> Record:
     """One validation's record. The model's own errors pass through."""
     try:
-        op = trim_at(model, {**trial.fixed, **suspect.params})
+        op = dmsim.trim(model, **trial.fixed, **suspect.params)
     except dmsim.TrimError as error:
         return inconclusive(f"The model to be simulated has no trim here. {error}")
     validation = dmsim.validate(op, suspect.margin, **trial.manoeuvre())

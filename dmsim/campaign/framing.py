@@ -46,11 +46,11 @@ def _labels(plan: Plan) -> dict[str, Entry]:
         "point": (_texts(plan.recipe.points), "analysis point"),
         "signal": (_texts(plan.signals), "state, input or tap"),
         "requirement": (_texts(each.label for each in plan.settings.require), "requirement"),
-        "scale": (np.array(layout.SCALES), "scale of the perturbation"),
+        "run_scale": (np.array(layout.SCALES), "scale of the perturbation"),
         "run_signal": (_texts(plan.trial.signals), "simulated signal"),
     }
     if plan.trial.sizes:
-        labels["size"] = (np.array(plan.trial.sizes, float), "size of the manoeuvre")
+        labels["amplitude_size"] = (np.array(plan.trial.sizes, float), "size of the manoeuvre")
     return {name: ((name,), values, {"long_name": text}) for name, (values, text) in labels.items()}
 
 

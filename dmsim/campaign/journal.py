@@ -100,8 +100,8 @@ class Journal:
         self._prefix = fingerprint[:24]
         self._files = self._folder / f"{self._prefix}-files.json"
 
-    def exists(self) -> bool:
-        return any(self._folder.glob(f"{self._prefix}-*.npz"))
+    def exists(self, of_any_run: bool = False) -> bool:
+        return any(self._folder.glob("*.npz" if of_any_run else f"{self._prefix}-*.npz"))
 
     def late_files(self) -> dict[str, str] | None:
         """The hashes of the files that only the cases read; None if their list is damaged."""

@@ -28,7 +28,7 @@ class Variable(NamedTuple):
 
 
 _EACH = ("analysis",)
-_SIZES = ("analysis", "size")
+_SIZES = ("analysis", "amplitude_size")
 _RESPONSE = ("point", "point_in", "tone")
 
 MARGINS = {
@@ -86,9 +86,9 @@ OVER_CASES = MARGINS | LOOPS["linear"] | LOOPS["measured"] | VALIDATION | AMPLIT
 RUNS = {
     "run_case": Variable((), "1", "number of the simulated case"),
     "run_analysis": Variable((), None, "analysis whose perturbation was injected"),
-    "run_outcome": Variable(("scale",), None, "what the run did"),
-    "run_time": Variable(("scale", "step"), "s", "time"),
-    "run_value": Variable(("scale", "run_signal", "step"), "see run_signal_unit", "signal"),
+    "run_outcome": Variable(("run_scale",), None, "what the run did"),
+    "run_time": Variable(("run_scale", "run_step"), "s", "time"),
+    "run_value": Variable(("run_scale", "run_signal", "run_step"), "see run_signal_unit", "signal"),
 }
 FOUND = {
     "found_target": Variable((), None, "what the search minimized"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,47 @@ def check_format(dataset: xr.Dataset, subject: str) -> None:
         )
 
 
+class _Spilling(io.RawIOBase):
+    """A file that carries on in memory after a write fails, since HDF5 crashes on such a failure."""
+
+    def __init__(self, file: io.RawIOBase) -> None:
+        self._file: Any = file
+        self.error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        while rest:
+            rest = rest[self._attempt("write", rest) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._attempt("truncate", size)
+
+    def _attempt(self, action: str, argument: Any) -> int:
+        position = self._file.tell()
+        try:
+            return getattr(self._file, action)(argument)
+        except OSError as error:
+            self.error = error
+            self._file.seek(0)
+            self._file = io.BytesIO(self._file.read())
+            self._file.seek(position)
+            return getattr(self._file, action)(argument)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(buffer)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+
 def write_result(dataset: xr.Dataset, path: Path) -> None:
     with atomic(path) as file:
-        dataset.to_netcdf(file, engine="h5netcdf")
+        target = _Spilling(file.raw)
+        dataset.to_netcdf(target, engine="h5netcdf")
+        if target.error:
+            raise target.error
 
 
 def _attributes(path: Path) -> dict[str, Any]:

@@ -62,15 +62,23 @@ class _Hasher(cloudpickle.Pickler):
         return (reduced[0], tuple(arguments), *reduced[2:])
 
 
-def pickle_model(model: Any) -> tuple[bytes, str]:
-    """The model's pickle, and a SHA-256 of its code and of the values that the code uses."""
-    stable = io.BytesIO()
+def _dump(model: Any, pickler: type[cloudpickle.Pickler]) -> bytes:
+    file = io.BytesIO()
     try:
         with _users_code_by_value():
-            _Hasher(stable).dump(model)
-            return cloudpickle.dumps(model), hashlib.sha256(stable.getvalue()).hexdigest()
+            pickler(file).dump(model)
     except Exception as error:
         raise InputError(
             f"The model cannot be sent to workers ({type(error).__name__}: {error}). Put it in a "
             "file, and name it as 'file.py:name'."
         ) from error
+    return file.getvalue()
+
+
+def pickle_model(model: Any) -> bytes:
+    return _dump(model, cloudpickle.Pickler)
+
+
+def hash_model(model: Any) -> str:
+    """A SHA-256 of the model's code, and of the values that the code uses."""
+    return hashlib.sha256(_dump(model, _Hasher)).hexdigest()

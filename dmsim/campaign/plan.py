@@ -22,6 +22,7 @@ from dmsim.campaign.confirmation import Trial
 from dmsim.campaign.definition import Campaign
 from dmsim.campaign.inventory import Inventory, combined_hash
 from dmsim.campaign.loading import LoadedModel, Source, find_source
+from dmsim.campaign.pickling import hash_model, pickle_model
 from dmsim.campaign.search import Target
 from dmsim.campaign.settings import Measure, Require
 from dmsim.campaign.tracking import Opened, watching
@@ -82,16 +83,14 @@ class Plan:
     def _load(self, role: str, reference: str) -> tuple[LoadedModel, Opened]:
         opened = Opened()
         if role in self.campaign._objects:
-            from dmsim.campaign.pickling import pickle_model
-
-            pickled, stable_hash = pickle_model(self.campaign._objects[role])
-            self.object_hashes.append(stable_hash)
-            source = Source(os.getcwd(), pickled=pickled)
+            source = Source(os.getcwd(), pickled=pickle_model(self.campaign._objects[role]))
         else:
             source = find_source(reference, self.campaign._folder)
         with watching(opened), warnings.catch_warnings(record=True) as caught:
             loaded = LoadedModel(source)
         self.warnings.update(str(warning.message) for warning in caught)
+        if source.pickled:
+            self.object_hashes.append(hash_model(loaded.model))
         return loaded, opened
 
     def model_hash(self) -> str:

@@ -170,7 +170,6 @@ def _local_client(stack: ExitStack, workers: int) -> Any:
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-        dashboard=False,
         silence_logs=logging.CRITICAL,
     )
     stack.enter_context(cluster)

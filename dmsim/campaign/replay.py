@@ -8,10 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+import dmsim
 from dmsim._errors import InputError, check_names, listing
-from dmsim.campaign.analysis import trim_at
 from dmsim.campaign.confirmation import Trial
 from dmsim.campaign.inventory import changed_files
 from dmsim.campaign.loading import LoadedModel, Source, describe_error, find_source
@@ -72,13 +70,13 @@ def replay(
     loaded = LoadedModel(_source(stored, model, asked["model"] is not None, warn))
     with loaded.active():
         try:
-            op = trim_at(loaded.model, trial.fixed | stored.params(case))
+            op = dmsim.trim(loaded.model, **trial.fixed, **stored.params(case))
             run = run_at(op, margin, scale, duration=duration, **trial.manoeuvre(size))
         except Exception as error:
             raise InputError(
                 f"Cannot simulate {stored.label(case)}: {describe_error(error)}"
             ) from error
-    run.attrs |= {"case": case, "analysis": analysis, "scale": np.float64(scale)}
+    run.attrs |= {"case": case, "analysis": analysis, "scale": scale}
     run.attrs["parameters"] = json.dumps(stored.params(case))
     return run
 

@@ -129,24 +129,20 @@ class _Run:
 
     def _take_up_earlier_work(self) -> None:
         """Resume from this campaign's batches, or else move aside whatever is in the way."""
-        inventory = self._plan.inventory
+        inventory, tell = self._plan.inventory, self._reporter.tell
         late = self._journal.late_files() if self._journal.exists() else None
-        if late is not None and not changed_files(late, inventory.root):
-            inventory.late.update(late)
+        resuming = late is not None and not changed_files(late, inventory.root)
+        if resuming:
+            inventory.late.update(late or {})
             for phase, batch in self._journal.read():
                 self._collection.add(phase, batch)
             done = (self._collection.columns["status"][: len(self._plan.cases)] != "pending").sum()
-            self._reporter.tell(f"Resuming: {done} of {len(self._plan.cases)} cases are done.")
-            if not self._holds_other_result():
-                return
-            moved = move_aside(self._out, batches=False)
-        else:
-            moved = move_aside(self._out)
-        if moved:
-            self._reporter.tell(
-                f"What was at {self._given} is finished, or is from another campaign or model. "
-                f"It was moved aside, to {self._given.with_name(moved.name)}"
-            )
+            tell(f"Resuming: {done} of {len(self._plan.cases)} cases are done.")
+        elif self._journal.exists(of_any_run=True):
+            tell("The campaign or its model has changed since the unfinished run. Starting anew.")
+        in_the_way = not resuming or self._holds_other_result()
+        if in_the_way and (moved := move_aside(self._out, batches=not resuming)):
+            tell(f"Moved the earlier result aside, to {self._given.with_name(moved.name)}")
 
     def _holds_other_result(self) -> bool:
         from dmsim.campaign.netcdf import is_unfinished

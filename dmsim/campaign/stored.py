@@ -127,7 +127,7 @@ class Stored:
                 values = np.concatenate([values, twin.values])
             return xr.Variable(("case", *rest), values, variable.attrs)
 
-        labels = ("analysis", "point", "signal", "requirement", "size")
+        labels = ("analysis", "point", "signal", "requirement", "amplitude_size")
         return xr.Dataset(
             {name: flat(name) for name in layout.OVER_CASES if name in dataset},
             {name: flat(name) for name in self.parameters.values()}
@@ -238,7 +238,7 @@ class Stored:
         if not matches.size:
             return {}
         runs = {}
-        for i, scale in enumerate(dataset["scale"].values):
+        for i, scale in enumerate(dataset["run_scale"].values):
             time = dataset["run_time"].values[matches[0], i]
             used = ~np.isnan(time)
             signals = zip(
@@ -265,7 +265,10 @@ class Stored:
             return None
         chosen = self.cases[list(layout.AMPLITUDE)].isel(case=case, analysis=self._column(analysis))
         sweep = chosen.reset_coords(drop=True).rename(
-            {name: name.removeprefix("amplitude_") for name in layout.AMPLITUDE}
+            {
+                name: name.removeprefix("amplitude_")
+                for name in (*layout.AMPLITUDE, "amplitude_size")
+            }
         )
         sweep.attrs = {
             "note": "An upper bound on the nonlinear margin, found along one perturbation.",

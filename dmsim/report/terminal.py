@@ -19,7 +19,7 @@ from dmsim.campaign.progress import printable
 from dmsim.campaign.stored import Stored
 
 _MOST_LISTED = 5
-_LONGEST_MESSAGE = 300
+_LONGEST_MESSAGE = 400
 _NUMBER = re.compile(r"(?<!\w)[-+]?\d[\d.]*(e[-+]?\d+)?")
 _STYLES = dict.fromkeys(("PASS", "met", "confirmed"), "green")
 _STYLES |= dict.fromkeys(("FAIL", "MISSED", "UNSTABLE", "CONTRADICTED"), "bold red")
@@ -51,11 +51,11 @@ class _Page:
             line.rstrip()
             self._console.print(line, soft_wrap=True)
 
-    def some(self, lines: Sequence[str], total: int | None = None) -> None:
-        for text in lines[:_MOST_LISTED]:
+    def some(self, lines: Sequence[str], most: int = _MOST_LISTED) -> None:
+        for text in lines[:most]:
             self.line(f"  {text}")
-        if (more := (total or len(lines)) - _MOST_LISTED) > 0:
-            self.line(f"  ... and {more:,} more; `dmsim show --csv` lists them all.")
+        if len(lines) > most:
+            self.line("  ... and more. `dmsim show --csv` lists them all.")
 
 
 def print_summary(stored: Stored, worst: int = 1) -> None:
@@ -81,11 +81,9 @@ def print_gate(stored: Stored) -> None:
     _found(page, stored)
     if failing := stored.gate.failing:
         slack = np.nan_to_num(stored.cases["slack"].values, nan=0.0).min(axis=(1, 2), initial=0)
-        listed = sorted(failing, key=lambda case: slack[case])[:_MOST_LISTED]
+        listed = sorted(failing, key=lambda case: slack[case])[: _MOST_LISTED + 1]
         page.heading("Cases that fail")
-        page.some(
-            [f"{stored.label(case)}: {_fault(stored, case)}" for case in listed], len(failing)
-        )
+        page.some([f"{stored.label(case)}: {_fault(stored, case)}" for case in listed])
     _qualifications(page, stored)
     _conclusion(page, stored)
 
@@ -194,7 +192,8 @@ def _amplitudes(page: _Page, stored: Stored) -> None:
             "Onset by size of the manoeuvre (1 is the linear margin; each is an upper bound)"
         )
         page.table(
-            ["analysis", *(f"x{size:g}" for size in stored.cases["size"].values), "case"], rows
+            ["analysis", *(f"x{size:g}" for size in stored.cases["amplitude_size"].values), "case"],
+            rows,
         )
 
 
@@ -221,11 +220,12 @@ def _unanswered(page: _Page, stored: Stored) -> None:
                         ("no_trim", "No trim")):  # fmt: skip
         if (cases := np.flatnonzero(status == name)).size:
             page.heading(f"{title}: {counted(cases.size)}")
-            page.some(_grouped((("", int(case), message[case]) for case in cases), stored))
+            lines = _grouped((("", int(case), message[case]) for case in cases), stored)
+            page.some(lines, 1 if name == "no_trim" else _MOST_LISTED)
 
 
 def _qualifications(page: _Page, stored: Stored) -> None:
-    """The notes, each kind once and never cut short, then the verdicts."""
+    """The notes, each kind once, then the verdicts."""
     cases = stored.cases
     ok = np.flatnonzero(cases["status"].values == "ok")
     notes = cases["notes"].values
