@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dmsim._errors import InputError
+from dmsim._errors import InputError, listing
 from dmsim.margins.band import Band, checked_band, on_edge, unwarp, warped_band
 from dmsim.margins.disk import Disk, checked_skew, reciprocal
 from dmsim.margins.loop import Loop, Points, as_loop, chosen_points
 from dmsim.margins.measured import Measured, is_measured, measured_margin
 from dmsim.margins.peak import find_peak
-from dmsim.margins.result import DiskMargin
+from dmsim.margins.result import NO_FEEDBACK, DiskMargin
 from dmsim.margins.stability import split
 
 MAX_POINTS = 64
@@ -121,6 +121,13 @@ def _model_margin(
     error = max(peak.error for peak, _ in peaks)
 
     notes = list(parts.notes)
+    idle = [
+        names[group[0]]
+        for group, response in parts.groups
+        if response.size == 1 and not response.states and response.d[0, 0] == (skew + 1) / 2
+    ]
+    if idle:
+        notes.append(NO_FEEDBACK.format(listing(idle)))
     if upper == math.inf or error > 0.05 * upper:
         upper = math.inf
         notes.append(

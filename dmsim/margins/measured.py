@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from dmsim._errors import InputError
+from dmsim._errors import InputError, listing
 from dmsim.margins.arrays import Array
 from dmsim.margins.band import EVERYWHERE, Band, nyquist
 from dmsim.margins.destabilizer import destabilizer, real_destabilizer
 from dmsim.margins.disk import reciprocal
 from dmsim.margins.loop import check_square, distinct
 from dmsim.margins.realization import check_finite, check_size, sample_time
-from dmsim.margins.result import DiskMargin
+from dmsim.margins.result import NO_FEEDBACK, DiskMargin
 from dmsim.margins.scaling import best_scaling, norms, rough_logs, upper_bounds
 
 # The data are sparse where M moves by more than this share of its peak between two samples.
 _SPARSE = 0.35
 _POOR_QUALITY = 0.95
+
+AT_DATA_EDGE = "The worst case is at the edge of the data"
 
 
 def is_measured(loop: Any) -> bool:
@@ -114,9 +116,12 @@ def measured_margin(
     notes = list(data.notes)
     if not data.omega[1] <= frequency <= data.omega[-2]:
         notes.append(
-            f"The worst case is at the edge of the data, at {frequency:.4g} rad/s, so the true"
-            " margin may be smaller. Measure further out."
+            f"{AT_DATA_EDGE}, at {frequency:.4g} rad/s, so the true margin may be smaller."
+            " Measure further out."
         )
+    returned = np.abs(np.diagonal(values, axis1=1, axis2=2) - (skew + 1) / 2).max(axis=0)
+    if idle := [name for name, size in zip(names, returned, strict=True) if size < 1e-9]:
+        notes.append(NO_FEEDBACK.format(listing(idle)))
     sparse = _sparse(data, names, grid, values, gains, logs, skew, frequency)
     if sparse is not None:
         notes.append(

@@ -15,6 +15,11 @@ from dmsim.margins.perturbation import coefficients, first_order
 if TYPE_CHECKING:
     import control
 
+NO_FEEDBACK = (
+    "No feedback passes through {}, so a margin there says nothing. A limit, a dead zone or a"
+    " zero gain may have opened the loop."
+)
+
 
 @dataclass(frozen=True, repr=False)
 class DiskMargin:

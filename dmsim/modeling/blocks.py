@@ -1,0 +1,123 @@
+"""Building blocks for models. They work on numbers and while tracing."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.margins.realization import realize
+from dmsim.modeling.signals import States
+from dmsim.modeling.symbol import Symbol
+
+_HIGHEST_PADE_ORDER = 20
+
+
+def actuator(
+    position: Any,
+    command: Any,
+    bandwidth: Any,
+    *,
+    rate_limit: Any = math.inf,
+    limits: tuple[Any, Any] = (-math.inf, math.inf),
+) -> Any:
+    """The rate of a first-order actuator: return it as the derivative of its `position` state.
+
+    `bandwidth` is in rad/s. `limits` (low, high) are in the position's units, and `rate_limit`
+    in those units per second.
+    """
+    low, high = limits
+    return _clip(bandwidth * (_clip(command, low, high) - position), -rate_limit, rate_limit)
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    if Symbol in (type(value), type(low), type(high)):
+        return np.clip(value, low, high)
+    if low > high:
+        raise InputError(
+            "An actuator's limits must be (low, high), and its rate_limit must be positive."
+        )
+    return min(max(value, low), high)  # Ten times faster than np.clip on one number.
+
+
+class LinearBlock:
+    """A python-control system as a controller, filter or delay inside a model.
+
+    Add `block.states` to the model's states, and for a discrete system `block.sampled` to its
+    `sampled`. In the model's function, `output, rates = block(x, signal)` gives the output and
+    a dict to merge into what the function returns. Several inputs or outputs go in a sequence.
+
+    Attributes:
+        states: Starting guesses for its states, named `name[0]`, `name[1]` and so on.
+        sampled: The same names for a discrete system, otherwise none.
+        dt: Its sample time in seconds, which the model must share; 0 in continuous time.
+    """
+
+    def __init__(self, name: str, system: Any) -> None:
+        a, b, c, d, dt, _ = realize(system, f"The block {name!r}")
+        self.states = {f"{name}[{k}]": 0.0 for k in range(len(a))}
+        self.dt = dt or 0.0
+        self.sampled = tuple(self.states) if self.dt else ()
+        self._name, self._inputs, self._direct = name, d.shape[1], bool(d.any())
+        self._rates, self._outputs = (
+            [[(k, gain) for k, gain in enumerate(row) if gain] for row in np.hstack(pair).tolist()]
+            for pair in ((a, b), (c, d))
+        )
+
+    @classmethod
+    def delay(cls, name: str, seconds: float, order: int = 3) -> LinearBlock:
+        """A Padé approximation of a delay, good up to about `order`/`seconds` rad/s.
+
+        To sweep the delay, make one of 1 s, and pass the parameter as `time_scale` in each call.
+        """
+        import control
+
+        if not 0 <= seconds < math.inf or order not in range(1, _HIGHEST_PADE_ORDER + 1):
+            raise InputError(
+                f"A delay needs seconds of zero or more and an order from 1 to"
+                f" {_HIGHEST_PADE_ORDER}, not {seconds!r} and {order!r}."
+            )
+        return cls(name, control.tf(*control.pade(seconds, order)))
+
+    def __call__(
+        self, x: Any, signal: Any, *, time_scale: Any = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """The output, and each state's derivative (or next value).
+
+        `time_scale` slows a continuous block by that factor.
+        """
+        signals = (
+            list(np.ravel(signal)) if isinstance(signal, list | tuple | np.ndarray) else [signal]
+        )
+        if len(signals) != self._inputs:
+            raise InputError(
+                f"The block {self._name!r} has {self._inputs} inputs, but got {len(signals)}."
+            )
+        if self.dt and time_scale is not None:
+            raise InputError(f"The block {self._name!r} is discrete, so it takes no time_scale.")
+        if isinstance(x, States):
+            x._check_timing(self._name, self.states, self.dt)
+        values = [x[name] for name in self.states] + signals
+        rates = _products(self._rates, values)
+        if time_scale is not None:
+            rates = [rate / time_scale for rate in rates]
+        return self._output(values), dict(zip(self.states, rates, strict=True))
+
+    def output(self, x: Any) -> Any:
+        """The output of a block with no feedthrough, for use before its input is known."""
+        if self._direct:
+            raise InputError(
+                f"The output of the block {self._name!r} depends directly on its input. Call the"
+                " block with that input instead."
+            )
+        return self._output([x[name] for name in self.states])
+
+    def _output(self, values: list[Any]) -> Any:
+        outputs = _products(self._outputs, values)
+        return outputs[0] if len(outputs) == 1 else outputs
+
+
+def _products(rows: list[list[tuple[int, float]]], values: list[Any]) -> list[Any]:
+    return [sum((gain * values[k] for k, gain in row), 0.0) for row in rows]

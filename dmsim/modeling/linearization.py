@@ -1,0 +1,101 @@
+"""The linear closed loop at a model's analysis points."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from dmsim._errors import InputError, listing
+from dmsim.margins.arrays import Array, balancing, reachability
+from dmsim.margins.loop import Loop, Points, chosen_points
+from dmsim.modeling.evaluation import Evaluator
+from dmsim.modeling.jacobian import Jacobian, checked_jacobian
+from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
+
+# The relative error of slopes that come from differences.
+_DIFFERENCE_ACCURACY = 1e-9
+
+_REMARKS = {
+    "corner": "The trim is on a corner (a table breakpoint or a limit) in {}. The mean of the"
+    " slopes on the two sides was used; the margin on one side may be smaller.",
+    "rough": "The model is noisy or finely quantized in {}, so those slopes have few digits.",
+    "jump": "The model jumps, or has no finite slope, at the trim in {}. The linear model leaves"
+    " that out, so its margins may not hold.",
+}
+
+
+def linearize(op: OperatingPoint, points: Points = None) -> Loop:
+    """The closed loop, linearized at an operating point, with these taps (or all) as its points.
+
+    For a model with a sample time the result is discrete, by an exact zero-order hold.
+    """
+    check_operating_point(op)
+    evaluate, model = evaluator_at(op), op.model
+    if not model.taps:
+        raise InputError("The model has no analysis point. Mark one with tap(name, value).")
+    names, n = chosen_points(points, model.taps), evaluate.n
+    chosen = [model.taps.index(name) for name in names]
+    found = [_slopes(evaluate, evaluate.nominal, chosen)]
+    labels = [[*model.states, *names]]
+    system = found[0].slopes[[*range(n), *(n + k for k in chosen)]]
+    if model.dt:
+        held = evaluate.held
+        if held:  # Between samples a held tap passes on its held value, whatever reaches it.
+            args = evaluate.nominal.copy()
+            args[evaluate.gains][held] = 0.0
+            args[evaluate.offsets][held] = [op.signals[model.taps[k]] for k in held]
+            found.append(_slopes(evaluate, args, chosen + held))
+            labels.append(labels[0] + [model.taps[k] for k in held])
+        _hold(system, evaluate, found[0].slopes, found[-1].slopes[:n], chosen, held)
+
+    notes = list(op.notes)
+    for kind, remark in _REMARKS.items():
+        places = {
+            label: None
+            for jacobian, columns in zip(found, labels, strict=True)
+            for label, flagged in zip(columns, getattr(jacobian, kind).any(axis=0), strict=True)
+            if flagged
+        }
+        if places:
+            notes.append(remark.format(listing(places)))
+    if not np.isfinite(system).all():
+        culprits = np.array(labels[0])[~np.isfinite(system).all(axis=0)].tolist()
+        raise InputError(
+            f"The model gives NaN or infinity just beside the trim, along {listing(culprits)}, so"
+            " it cannot be linearized there. Extend the model past that edge, or move the trim."
+        )
+    accuracy = 0.0 if all(jacobian.exact for jacobian in found) else _DIFFERENCE_ACCURACY
+    blocks = system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]
+    return Loop(*blocks, names, model.dt, tuple(notes), accuracy=accuracy)
+
+
+def _slopes(evaluate: Evaluator, args: Array, taps: list[int]) -> Jacobian:
+    columns = np.array([*range(evaluate.n), *(evaluate.offsets.start + k for k in taps)])
+    return checked_jacobian(evaluate, args, columns)
+
+
+def _hold(
+    system: Array,
+    evaluate: Evaluator,
+    at_sample: Array,
+    between: Array,
+    chosen: list[int],
+    held: list[int],
+) -> None:
+    """Replace the continuous states' rows of `system` by their values one sample later."""
+    model, n = evaluate.model, evaluate.n
+    continuous = np.array([name not in model.sampled for name in model.states])
+    # Over one sample, everything but the continuous states is constant.
+    size = between.shape[1]
+    flow = np.zeros((size, size))
+    flow[:n] = between * continuous[:, None] * model.dt
+    flow[:, [n + i for i, k in enumerate(chosen) if k in held]] = 0.0
+    if not np.isfinite(flow).all():
+        system[:n] = between[:, : system.shape[1]] * np.nan
+        return
+    scale = balancing(flow)
+    ratios = scale / scale[:, None]
+    # Masking keeps exact zeros exact: they show which states the points cannot move.
+    transition = linalg.expm(flow * ratios) / ratios * reachability(flow)
+    start = np.vstack([np.eye(system.shape[1]), at_sample[[n + k for k in held]]])
+    system[:n][continuous] = (transition[:n] @ start)[continuous]

@@ -1,0 +1,211 @@
+"""A root finder for trims: bounded, indifferent to units, and able to leave a saturation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from dmsim.margins.arrays import Array
+
+_RESTARTS = 6
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Equations in the variables `unknown` of a longer vector, whose other entries stay put.
+
+    `owners` gives, for each equation, the variable whose rate it is, or −1.
+    """
+
+    residual: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+    unknown: Array
+    low: Array
+    high: Array
+    owners: Array
+
+
+class Attempt(NamedTuple):
+    """Where a search ended. `errors` are the residuals in units of what rounding allows."""
+
+    values: Array
+    residual: Array
+    errors: Array
+    slopes: Array
+
+    @property
+    def solved(self) -> bool:
+        """Whether every equation is met, allowing for constants that cancel out of sight."""
+        return bool((self.errors <= 1e4).all())
+
+
+def solve(problem: Problem, start: Array) -> Attempt:
+    """A root, or else the nearest miss."""
+    first = newton(problem, start)
+    if first.solved or not len(problem.unknown):
+        return first
+    weights = _equilibrated(_assess(problem, start).slopes[:, problem.unknown], start, problem)[0]
+    attempts = [first, newton(problem, _trust_region(problem, start, weights))]
+    # A fixed seed keeps results repeatable.
+    generator = np.random.default_rng(0)
+    for k in range(_RESTARTS):
+        if attempts[-1].solved:
+            break
+        guess, moved = start.copy(), problem.unknown
+        spread = 0.03 * 2.5**k * np.where(start[moved], np.abs(start[moved]), 1.0)
+        spread = np.minimum(spread, (problem.high - problem.low)[moved] / 3)
+        guess[moved] += spread * generator.standard_normal(len(moved))
+        attempts.append(newton(problem, np.clip(guess, problem.low, problem.high), steps=25))
+    if attempts[-1].solved:
+        return attempts[-1]
+    return min(
+        attempts, key=lambda found: np.nan_to_num(_size(weights * found.residual), nan=1e300)
+    )
+
+
+def is_unique(problem: Problem, found: Attempt) -> bool:
+    """Whether the equations fix every unknown that they depend on at all."""
+    slopes = found.slopes[:, problem.unknown]
+    rows, columns = _equilibrated(slopes, found.values, problem)
+    scaled = (rows[:, None] * slopes * columns)[:, slopes.any(axis=0)]
+    if not scaled.size:
+        return True
+    return int((np.linalg.svd(scaled, compute_uv=False) > 1e-10).sum()) == scaled.shape[1]
+
+
+def _size(vector: Array) -> float:
+    return float(vector @ vector)
+
+
+def _assess(problem: Problem, values: Array, residual: Array | None = None) -> Attempt:
+    residual = problem.residual(values) if residual is None else residual
+    slopes = problem.jacobian(values)
+    if not np.isfinite(slopes).all():
+        slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    sizes = np.abs(slopes)
+    # Each residual is measured against the terms that make it up, so that units do not matter.
+    total = sizes.sum(axis=1)
+    allowed = 1e-13 * (sizes @ np.abs(values) + np.where(total, np.minimum(total, 1.0), 1e-3))
+    return Attempt(values, residual, np.abs(residual) / allowed, slopes)
+
+
+def _equilibrated(slopes: Array, values: Array, problem: Problem) -> tuple[Array, Array]:
+    """Row and column factors that bring the largest entry of each row and column near 1."""
+    sizes = np.abs(slopes)
+    columns = np.maximum(np.abs(values[problem.unknown]), 1.0)
+    for _ in range(2):
+        largest = (sizes * columns).max(axis=1, initial=0.0)
+        rows = 1 / np.where(largest, largest, 1.0)
+        largest = (sizes * rows[:, None]).max(axis=0, initial=0.0)
+        columns = 1 / np.where(largest, largest, 1.0)
+    return rows, columns
+
+
+def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
+    """Newton's method from one start."""
+    unknown, now, escapes = problem.unknown, _assess(problem, start), 0
+    for _ in range(steps if len(unknown) else 0):
+        if (now.errors <= 1).all() or not np.isfinite(now.residual).all():
+            break
+        slopes = now.slopes[:, unknown]
+        flat = (now.errors > 1e4) & ~slopes.any(axis=1)
+        better = _escape(problem, now, np.flatnonzero(flat)) if flat.any() and escapes < 8 else None
+        escapes += bool(flat.any())
+        better = better or _step(problem, now, slopes)
+        if better is None and not now.solved and escapes < 8:
+            better, escapes = _escape(problem, now, np.array([now.errors.argmax()])), escapes + 3
+        if better is None:
+            break
+        now = better
+    return now
+
+
+def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
+    """A Newton step of least norm, kept within the bounds and shortened until it gains."""
+    unknown = problem.unknown
+    rows, columns = _equilibrated(slopes, now.values, problem)
+    here, low, high = now.values[unknown], problem.low[unknown], problem.high[unknown]
+    for _ in range(len(unknown) + 1):
+        matrix = rows[:, None] * slopes * columns
+        step = (
+            columns
+            * linalg.lstsq(
+                matrix, -rows * now.residual, 1e-11, check_finite=False, lapack_driver="gelsy"
+            )[0]
+        )
+        blocked = ((here <= low) & (step < 0)) | ((here >= high) & (step > 0))
+        if not blocked.any():
+            break
+        columns = np.where(blocked, 0.0, columns)
+    before = _size(rows * now.residual)
+    for length in 0.4 ** np.arange(1 if now.solved else 16):
+        values = now.values.copy()
+        values[unknown] = np.minimum(np.maximum(here + length * step, low), high)
+        residual = problem.residual(values)
+        if _size(rows * residual) < before * (1 - 1e-3 * length):
+            return _assess(problem, values, residual)
+    return None
+
+
+def _escape(problem: Problem, now: Attempt, equations: Array) -> Attempt | None:
+    """Solve equations that show no slope, as inside a limit, by a search along one variable."""
+    values = now.values
+    idle = problem.unknown[~now.slopes[:, problem.unknown].any(axis=0)].tolist()
+    for i in equations:
+        own = [problem.owners[i]] if problem.owners[i] in problem.unknown else []
+        flat = not now.slopes[i, problem.unknown].any()
+        for j in dict.fromkeys((own if flat else []) + idle):
+            if (found := _root_along(problem, values, i, j)) is not None:
+                values = found
+                break
+    return None if values is now.values else _assess(problem, values)
+
+
+def _root_along(problem: Problem, values: Array, equation: int, variable: int) -> Array | None:
+    def moved(value: float) -> Array:
+        trial = values.copy()
+        trial[variable] = min(max(value, problem.low[variable]), problem.high[variable])
+        return trial
+
+    def miss(value: float) -> float:
+        return float(problem.residual(moved(value))[equation])
+
+    here = float(values[variable])
+    sign = np.sign(miss(here))
+    for distance in (abs(here) or 1.0) * 5.0 ** np.arange(-3, 8):
+        for there in (here + sign * distance, here - sign * distance):
+            if miss(there) * sign < 0:
+                # Bisection, since the function is flat and may have gaps where it is NaN.
+                for _ in range(40):
+                    middle = (here + there) / 2
+                    here, there = (here, middle) if miss(middle) * sign < 0 else (middle, there)
+                return moved(here)
+    return None
+
+
+def _trust_region(problem: Problem, start: Array, weights: Array) -> Array:
+    from scipy.optimize import least_squares
+
+    unknown = problem.unknown
+
+    def whole(part: Array) -> Array:
+        values = start.copy()
+        values[unknown] = part
+        return values
+
+    try:
+        found = least_squares(
+            lambda part: weights * problem.residual(whole(part)),
+            start[unknown],
+            lambda part: weights[:, None] * _assess(problem, whole(part)).slopes[:, unknown],
+            bounds=(problem.low[unknown], problem.high[unknown]),
+            x_scale="jac",
+            max_nfev=60,
+        )
+    except (ValueError, np.linalg.LinAlgError):  # The model is not defined where it looked.
+        return start
+    return whole(found.x)

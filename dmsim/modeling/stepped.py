@@ -1,0 +1,144 @@
+"""A plant that can only be stepped, closed by a sampled control law."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from dmsim._errors import InputError, TrimError, listing
+from dmsim.modeling.model import Named
+from dmsim.modeling.signals import Signals, States, TapFinder, Taps, number, returned
+
+
+@runtime_checkable
+class Simulator(Protocol):
+    """What dmsim needs of a plant that it can only step. Any class with these members will do."""
+
+    @property
+    def dt(self) -> float:
+        """The length of one step, in seconds."""
+
+    @property
+    def commands(self) -> Sequence[str]:
+        """The names of the plant's inputs."""
+
+    def reset(self, params: Mapping[str, Any]) -> Mapping[str, float]:
+        """Go to the starting state for these parameters, the same each time; return the outputs.
+
+        Raise `dmsim.TrimError` if there is no such state.
+        """
+
+    def step(self, commands: Mapping[str, float]) -> Mapping[str, float]:
+        """Hold the commands for one step, and return the outputs at its end."""
+
+
+class SteppedModel(Named):
+    """A `Simulator` closed by the control law `law(x, u, p, tap, y)`, which runs once a step.
+
+    The law reads the simulator's outputs as `y.name`, and their values at reset as
+    `y.start.name`. It returns a dict of each command and of the next value of each of its own
+    states. The rest is as for `Model`. Its margins come from `measure_loop`.
+
+    `settle` is the longest time, in seconds, that `trim` lets the loop run to become steady. Leave
+    it 0 for a simulator that trims itself.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        law: Callable[..., Mapping[str, Any]],
+        states: Mapping[str, float] | None = None,
+        inputs: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
+        *,
+        settle: float = 0.0,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        lacking = [n for n in ("dt", "commands", "reset", "step") if not hasattr(simulator, n)]
+        if lacking:
+            raise InputError(f"The simulator lacks {listing(lacking)}. See dmsim.Simulator.")
+        self._declare(states, inputs, params, units)
+        self.simulator, self.law = simulator, law
+        self.dt, self.settle = number(simulator.dt, "The simulator's dt"), number(settle, "settle")
+        if not (0 < self.dt < math.inf and 0 <= self.settle < math.inf):
+            raise InputError("The simulator's dt must be positive, and settle zero or more.")
+        if both := [name for name in simulator.commands if name in self.states]:
+            raise InputError(f"{listing(both)} is both a command and a state. Rename the state.")
+
+    def _find_taps(self, params: Mapping[str, Any]) -> tuple[str, ...]:
+        finder = TapFinder([*self.states, *self.inputs], sampled=True)
+        Stepper(self, params, ()).run_law(list(self.inputs.values()), finder)
+        return finder.names
+
+
+class Stepper:
+    """One run of a stepped model, from its reset."""
+
+    def __init__(self, model: SteppedModel, params: Mapping[str, Any], taps: Sequence[str]) -> None:
+        self.model, self._params = model, Signals("parameter", dict(params))
+        self.states = list(model.states.values())
+        self.outputs = dict(model.simulator.reset(params))
+        self._start = Signals("output", dict(self.outputs))
+        self._commands = tuple(model.simulator.commands)
+        self._returns = (*model.states, *self._commands)
+        self._index = {name: k for k, name in enumerate(taps)}
+        self._untouched = [1.0] * len(taps), [0.0] * len(taps)
+
+    def run_law(self, inputs: Sequence[float], tap: Any) -> list[Any]:
+        """The law's next states, then its commands."""
+        model = self.model
+        answer = model.law(
+            States(dict(zip(model.states, self.states, strict=True)), model.dt, model.states),
+            Signals("input", dict(zip(model.inputs, inputs, strict=True))),
+            self._params,
+            tap,
+            Signals("output", {"start": self._start, **self.outputs}),
+        )
+        return returned(answer, self._returns, "state or command")
+
+    def step(self, inputs: Sequence[float], *gains_and_offsets: Sequence[float]) -> Taps:
+        """Run the law, step the simulator, and return the taps of this sample."""
+        tap = Taps(self._index, *(gains_and_offsets or self._untouched))
+        values = [float(value) for value in self.run_law(inputs, tap)]
+        tap.check_all_called()
+        if not math.isfinite(sum(values)):
+            raise FloatingPointError("The control law returned NaN or infinity.")
+        count = len(self.states)
+        self.states = values[:count]
+        commands = dict(zip(self._commands, values[count:], strict=True))
+        self.outputs = dict(self.model.simulator.step(commands))
+        return tap
+
+
+def settle(model: SteppedModel, params: Mapping[str, Any]) -> tuple[int, list[float]]:
+    """The number of steps after which the loop is steady, and its states and taps there."""
+    stepper, inputs = Stepper(model, params, model._taps_at(params)), list(model.inputs.values())
+    most = math.ceil(model.settle / model.dt)
+    history: list[list[float]] = []
+    check = min(max(20, most // 100), most)
+    while True:
+        states = stepper.states
+        try:
+            history.append(states + [float(value) for value in stepper.step(inputs).after])
+        except ArithmeticError:
+            if not history:
+                raise InputError("The control law gives NaN or infinity at reset.") from None
+            raise TrimError("The loop diverged while settling. Is it stable?") from None
+        steps = len(history) - 1
+        if steps < check:
+            continue
+        values = np.array(history)
+        moved, ranges = np.ptp(values[-(steps // 5 + 1) :], axis=0), np.ptp(values, axis=0)
+        restless = moved > (1e-9 if steps < most else 1e-6) * ranges + 1e-13 * np.abs(values[-1])
+        if not restless.any():
+            return steps, history[-1]
+        if steps == most:
+            names = np.array([*model.states, *model.taps])[restless].tolist()
+            raise TrimError(
+                f"The loop was not steady after {model.settle:g} s: {listing(names)} still moved."
+                " It may be unstable; if it is only slow, raise `settle`."
+            )
+        check = min(math.ceil(1.2 * check), most)

@@ -1,0 +1,79 @@
+"""Lookup tables that work on numbers and while tracing."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.modeling.symbol import Symbol, expression
+
+
+class Table:
+    """An N-dimensional table, linear along each axis: `table(alpha, mach)`.
+
+    Args:
+        breakpoints: One rising list for each axis; for one axis, the list itself will do.
+        values: The entries, with one dimension for each axis, in the same order.
+        extrapolate: Whether to continue the end cells linearly, or hold the end values.
+    """
+
+    def __init__(
+        self, breakpoints: Sequence[Any] | np.ndarray, values: Any, *, extrapolate: bool = True
+    ) -> None:
+        try:
+            single = np.ndim(breakpoints[0]) == 0
+            axes = [np.array(axis, float) for axis in ([breakpoints] if single else breakpoints)]
+            entries = np.array(values, float)
+        except (TypeError, ValueError, LookupError):
+            raise InputError(
+                "A table needs a list of breakpoints for each axis, and a full array of numbers."
+            ) from None
+        for k, axis in enumerate(axes):
+            rising = axis.ndim == 1 and len(axis) > 1 and (np.diff(axis) > 0).all()
+            if not rising or not np.isfinite(axis).all():
+                raise InputError(f"Axis {k} of the table needs two or more rising breakpoints.")
+        shape = tuple(len(axis) for axis in axes)
+        if entries.shape != shape:
+            raise InputError(
+                f"The table's breakpoints call for values of shape {shape}, not {entries.shape}."
+                " The values' dimensions must be in the order of the axes."
+            )
+        if not np.isfinite(entries).all():
+            raise InputError("The table has NaN or infinite values. Fill them in.")
+        self._axes = [axis.tolist() for axis in axes]
+        self._entries, self._nested, self._extrapolate = entries, entries.tolist(), extrapolate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_interpolant"}
+
+    @cached_property
+    def _interpolant(self) -> ca.Function:
+        return ca.interpolant("table", "linear", self._axes, self._entries.ravel(order="F"))
+
+    def __call__(self, *point: Any) -> Any:
+        """The value at a point, given by one coordinate for each axis, in that axis's units."""
+        if len(point) != len(self._axes):
+            raise InputError(f"The table has {len(self._axes)} axes, but got {len(point)} values.")
+        kinds = set(map(type, point))
+        if np.ndarray in kinds or list in kinds:
+            traced = any(np.asarray(x).dtype == object for x in point)
+            return np.vectorize(self, otypes=[object if traced else float])(*point)
+        if not self._extrapolate:
+            point = tuple(np.clip(x, a[0], a[-1]) for x, a in zip(point, self._axes, strict=True))
+        if Symbol in kinds:
+            return Symbol(self._interpolant(ca.vertcat(*map(expression, point))))
+        return self._look_up(self._nested, point, 0)
+
+    def _look_up(self, entries: list[Any], point: tuple[float, ...], depth: int) -> float:
+        axis, x = self._axes[depth], point[depth]
+        k = bisect_right(axis, x, 1, len(axis) - 1)
+        low, high = entries[k - 1], entries[k]
+        if depth + 1 < len(point):
+            low, high = self._look_up(low, point, depth + 1), self._look_up(high, point, depth + 1)
+        return low + (high - low) * (x - axis[k - 1]) / (axis[k] - axis[k - 1])
