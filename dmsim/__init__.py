@@ -53,6 +53,7 @@ _HOMES = {
     "plot_nyquist": "report.plots",
     "plot_run": "report.plots",
     "plot_safe_region": "report.plots",
+    "write_report": "report.dashboard",
 }
 __all__ = sorted(_HOMES)
 
@@ -88,6 +89,7 @@ if _TYPE_CHECKING:
     from dmsim.modeling.stepped import SteppedModel as SteppedModel
     from dmsim.modeling.table import Table as Table
     from dmsim.modeling.trimming import trim as trim
+    from dmsim.report.dashboard import write_report as write_report
     from dmsim.report.plots import plot_amplitude as plot_amplitude
     from dmsim.report.plots import plot_disk as plot_disk
     from dmsim.report.plots import plot_margin_curve as plot_margin_curve

@@ -111,7 +111,7 @@ def outline_requirement(ax: Axes, region: Region, disk: Disk) -> None:
 
 
 def frame_plane(ax: Axes, left: float, right: float, height: float) -> None:
-    """Show part of the complex plane, with circles round."""
+    """Show part of the complex plane, with circles round and room above for the legend."""
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    ax.set(xlim=(left, right), ylim=(-height, height), aspect="equal")
+    ax.set(xlim=(left, right), ylim=(-height, 1.4 * height), aspect="equal")

@@ -101,7 +101,7 @@ def plot_safe_region(
         spots = 20 * np.log10(np.abs(worst)), np.angle(worst, deg=True)
         ax.plot(*spots, label="destabilizes", **SPOT)
     width, height = _safe_extent([disk, *limits])
-    ax.set(xlim=(-width, width), ylim=(-height, height))
+    ax.set(xlim=(-width, width), ylim=(-0.85 * height, 1.15 * height))
     return axes.finished(ax, unstable=_unstable(margin_or_disk))
 
 
@@ -299,7 +299,7 @@ def _safe_extent(disks: list[Disk]) -> tuple[float, float]:
     """The half-width in dB and half-height in degrees of a view of these disks."""
     gain = max(abs(regions.decibels(end)) for disk in disks for end in disk.gain_range)
     phase = max(min(disk.max_phase_deg, 180.0) for disk in disks)
-    return min(1.3 * gain, 40.0) or 6.0, min(1.5 * phase, 185.0) or 45.0
+    return min(1.3 * gain, 40.0) or 6.0, min(1.5 * phase, 220.0) or 45.0
 
 
 def _with_margin(loop: Any, margin: DiskMargin | None) -> tuple[Any, DiskMargin]:

@@ -1,0 +1,137 @@
+"""What changed between two results over the same parameters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from dmsim._errors import InputError, listing
+from dmsim.campaign.gate import counted
+from dmsim.campaign.stored import Stored
+from dmsim.report.overview import provenance
+
+# In the order in which a reviewer should read them.
+KINDS = (
+    "newly fails", "fails, not run before", "no longer trims", "still fails", "newly passes",
+    "still passes", "not compared",
+)  # fmt: skip
+_MARGINS = ("alpha", "gain_margin_db", "phase_margin_deg")
+
+
+def compare(new: Stored, old: Stored) -> dict[str, Any]:
+    """For each new case: its kind of change, its earlier margins, and the differences.
+
+    Cases are matched by their parameters' values, and analyses by their names and points.
+    """
+    _check_comparable(new, old)
+    earlier = {key: case for case, key in enumerate(_keys(old))}
+    match = np.array([earlier.get(key, -1) for key in _keys(new)])
+    shared = [name for name, points in new.analyses.items() if _same(old, name, points)]
+    if not shared or (match < 0).all():
+        raise InputError(
+            f"The two results have no {'case' if shared else 'analysis'} in common. Run the same"
+            " campaign on both control laws; for a dispersion, keep its seed and count."
+        )
+    before, change = {}, {}
+    for name in _MARGINS:
+        now = new.cases[name].values
+        then = np.full(now.shape, np.nan)
+        for column, analysis in enumerate(new.analyses):
+            if analysis in shared:
+                values = old.cases[name].sel(analysis=analysis).values
+                then[:, column] = np.where(match < 0, np.nan, values[match])
+        with np.errstate(invalid="ignore"):
+            before[name], change[name] = then, np.where(now == then, 0.0, now - then)
+
+    status = np.where(match < 0, "", old.cases["status"].values[match])
+    kind = _kinds(new, status, np.isin(match, old.gate.failing))
+    drop = np.nan_to_num(change["alpha"], nan=0.0).min(axis=1)
+    order = np.lexsort((drop, kind))
+    return {
+        "kinds": KINDS,
+        "kind": kind,
+        "order": order,
+        "first": order[kind[order] <= KINDS.index("no longer trims")].tolist(),
+        "status": status.tolist(),
+        "before": before,
+        "change": change,
+        "passed": old.gate.passed,
+        "warnings": _warnings(new, old, shared, match),
+        "provenance": provenance(old),
+    }
+
+
+def _check_comparable(new: Stored, old: Stored) -> None:
+    if set(new.parameters) != set(old.parameters):
+        raise InputError(
+            f"The results vary different parameters: {listing(new.parameters) or 'none'} in the"
+            f" new one and {listing(old.parameters) or 'none'} in the old. Run the same campaign"
+            " on both control laws."
+        )
+    if new.skew != old.skew:
+        raise InputError(
+            f"The results have different skews, {new.skew:g} and {old.skew:g}, so their margins"
+            " cannot be compared. Run both with the same skew."
+        )
+
+
+def _same(old: Stored, name: str, points: tuple[str, ...]) -> bool:
+    return set(old.analyses.get(name, ())) == set(points)
+
+
+def _keys(stored: Stored) -> list[tuple[tuple[str, ...], int]]:
+    """Each case's parameter values, and how many cases before it have the same."""
+    columns = []
+    for parameter in sorted(stored.parameters):
+        values = stored.cases[stored.parameters[parameter]].values
+        # A range and a list of the same values may differ in their last digits.
+        form = "{:.12g}" if values.dtype.kind in "iuf" else "{}"
+        columns.append([form.format(value) for value in values.tolist()])
+    seen: Counter[tuple[str, ...]] = Counter()
+    keys = []
+    for row in zip(*columns, strict=True) if columns else [()] * len(stored):
+        keys.append((row, seen[row]))
+        seen[row] += 1
+    return keys
+
+
+def _kinds(new: Stored, old_status: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    status = new.cases["status"].values
+    fails = np.isin(np.arange(len(new)), new.gate.failing)
+    unseen = np.isin(old_status, ("", "pending"))
+    rules = (
+        (status == "pending", "not compared"),
+        (unseen & fails, "fails, not run before"),
+        (unseen, "not compared"),
+        (fails & ~failed, "newly fails"),
+        ((status == "no_trim") & np.isin(old_status, ("ok", "unstable")), "no longer trims"),
+        (fails, "still fails"),
+        (status == "no_trim", "not compared"),
+        (failed | (old_status == "no_trim"), "newly passes"),
+    )
+    choices = [KINDS.index(kind) for _, kind in rules]
+    return np.select([rule for rule, _ in rules], choices, KINDS.index("still passes"))
+
+
+def _warnings(new: Stored, old: Stored, shared: list[str], match: np.ndarray) -> list[str]:
+    warnings = []
+    if set(new.requirements) != set(old.requirements):
+        warnings.append("The requirements differ. Each result is judged by its own.")
+    if new.band != old.band:
+        warnings.append("The frequency bands differ, which alone can change the margins.")
+    if new.dataset.attrs["loop_kind"] != old.dataset.attrs["loop_kind"]:
+        warnings.append("One result has measured loops, and the other linearized ones.")
+    if alone := [name for name in new.analyses | old.analyses if name not in shared]:
+        warnings.append(f"Not the same in both results, so not compared: {listing(alone)}.")
+    dropped = np.setdiff1d(np.arange(len(old)), match)
+    if dropped.size:
+        failing = int(np.isin(dropped, old.gate.failing).sum())
+        warnings.append(
+            f"The earlier result has {counted(dropped.size)} that this one lacks, of which"
+            f" {failing:,} failed."
+        )
+    if not old.dataset.attrs["complete"]:
+        warnings.append("The earlier run is unfinished.")
+    return warnings

@@ -1,0 +1,170 @@
+"""The curves behind a case's margins, for as many cases as the dashboard can afford."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.campaign.stored import Stored
+from dmsim.margins.analysis import analysable
+from dmsim.margins.disk import Disk
+from dmsim.margins.perturbation import coefficients
+from dmsim.margins.result import DiskMargin
+from dmsim.report import regions
+from dmsim.report.overview import outlines
+from dmsim.report.responses import Responses
+
+# Curves are kept for every case up to this many analyses in all, and for fewer past that, since
+# a large campaign's own numbers fill the file.
+_ANALYSES_IF_ALL, _ANALYSES_IF_SOME = 4000, 1200
+# Past this many states, the time for a curve grows noticeably.
+_CHEAP_STATES = 60
+_FEWEST_CASES = 5
+
+
+def chosen_cases(stored: Stored, asked: str | Iterable[int] | None, first: list[int]) -> list[int]:
+    """The cases that get curves: those asked for, and the worst ones that the budget allows."""
+    has_loop = np.isin(stored.cases["status"].values, ("ok", "unstable"))
+    every = np.flatnonzero(has_loop).tolist()
+    if isinstance(asked, str) and asked.strip().lower() == "all":
+        return every
+    wanted = _numbers(asked, len(stored))
+    states = stored.dataset.sizes.get("loop_state", 0)
+    cost = len(stored.analyses) * max(1.0, states / _CHEAP_STATES) ** 2
+    if len(every) * cost <= _ANALYSES_IF_ALL:
+        return every
+    room = max(_FEWEST_CASES, int(_ANALYSES_IF_SOME / cost))
+    rankings = [stored.worst(name, stable=True) for name in stored.analyses]
+    # These are the cases that the summary links to.
+    kept = {int(ranking[0]) for ranking in rankings if ranking.size}
+    kept.update(range(stored.planned, len(stored)))
+    ok = stored.cases["status"].values == "ok"
+    for slack in np.moveaxis(stored.cases["slack"].values, 1, 0):
+        least = np.where(np.isnan(slack), np.inf, slack).min(axis=1)
+        kept.add(int(least.argmin()))
+        rankings.append(np.flatnonzero(ok)[np.argsort(least[ok], kind="stable")])
+    contradicted = (stored.cases["verdict"].values == "contradicted").any(axis=1)
+    kept.update(np.flatnonzero(contradicted)[:room].tolist(), first[: room // 2])
+    rankings += [np.flatnonzero(has_loop & ~ok), stored.dataset["run_case"].values]
+    in_turn = (int(each[i]) for i in range(room) for each in rankings if i < len(each))
+    kept.update(islice(dict.fromkeys(in_turn), room))
+    return sorted(case for case in set(chain(kept, wanted)) if has_loop[case])
+
+
+def _numbers(asked: str | Iterable[int] | None, count: int) -> list[int]:
+    try:
+        words = asked.replace(",", " ").split() if isinstance(asked, str) else asked
+        numbers = [] if words is None else [int(word) for word in words]
+    except (TypeError, ValueError):
+        numbers = [-1]
+    if not all(0 <= number < count for number in numbers):
+        raise InputError(
+            f'detail must be "all", or case numbers from 0 to {count - 1} such as "0,{count - 1}",'
+            f" not {asked!r}."
+        )
+    return numbers
+
+
+def case_details(stored: Stored, case: int) -> dict[str, Any]:
+    """One case's frequencies, and what is drawn over them for each analysis."""
+    margins = [stored.margin(case, name) for name in stored.analyses]
+    try:
+        loop = analysable(stored.loop(case))
+        responses = Responses(loop, [margin for margin in margins if margin], stored)
+    except (InputError, np.linalg.LinAlgError) as error:
+        return {"trouble": f"The curves of this case could not be computed: {error}"}
+    analyses = [
+        None if margin is None else _analysis(stored, case, name, margin, responses)
+        for name, margin in zip(stored.analyses, margins, strict=True)
+    ]
+    return {
+        "frequency": responses.frequency,
+        "quality": responses.quality,
+        "loops": {point: _open_loop(responses, point, margins) for point in stored.points},
+        "analyses": analyses,
+    }
+
+
+def _open_loop(
+    responses: Responses, point: str, margins: list[DiskMargin | None]
+) -> dict[str, np.ndarray]:
+    response = responses.open_loop(point)
+    anchor = int(np.argmin(np.nan_to_num(np.abs(1 + response), nan=math.inf)))
+    for margin in margins:
+        if margin and margin.points == (point,) and margin.delta:
+            anchor = responses.nearest(margin.frequency)
+    phase, gain = regions.nichols(response, anchor)
+    return {"phase": phase, "gain": gain}
+
+
+def _analysis(
+    stored: Stored, case: int, name: str, margin: DiskMargin, responses: Responses
+) -> dict[str, Any]:
+    touching = regions.contact(margin)
+    disks = [margin.disk]
+    disks += [Disk(r.alpha, stored.skew) for r in stored.requirements if name in r.analyses]
+    detail: dict[str, Any] = {"view": np.array(regions.nyquist_view(disks, touching))}
+    if not margin.stable:
+        return detail
+    detail["alpha"] = responses.margins(margin, max(d.alpha for d in disks))
+    detail["region"] = outlines(margin.disk)
+    if touching is not None:
+        on_nichols = np.ravel(regions.nichols(np.array([touching]), 0))
+        detail["contact"] = np.array([touching.real, touching.imag, *on_nichols])
+    worst = np.array([f for f in regions.factors(margin).values() if f], complex)
+    detail["worst"] = np.array([20 * np.log10(np.abs(worst)), np.angle(worst, deg=True)])
+    detail["perturbation"] = _perturbation(margin)
+    if stored.value("verdict", case, name):
+        detail["runs"] = _runs(stored, case, name)
+    sweep = stored.amplitude(case, name)
+    if sweep is not None:
+        names = ("size", "onset", "gain_margin_db", "phase_margin_deg")
+        detail["amplitude"] = {each: sweep[each].values for each in names}
+        detail["amplitude"]["outcome"] = [str(text) for text in sweep["outcome"].values]
+    return detail
+
+
+def _perturbation(margin: DiskMargin) -> list[dict[str, Any]] | str:
+    """δ and f̂ at each point, or the reason why there are none."""
+    try:
+        factors = coefficients(margin)
+    except InputError as error:
+        return str(error)
+    return [
+        {
+            "point": point,
+            "delta": [margin.delta[point].real, margin.delta[point].imag],
+            "num": num,
+            "den": den,
+        }
+        for point, (num, den) in factors.items()
+    ]
+
+
+def _runs(stored: Stored, case: int, analysis: str) -> list[dict[str, Any]]:
+    """The stored simulations, as changes from the trim. Other analyses' points are left out."""
+    trim = dict(zip(stored.cases["signal"].values, stored.value("trim", case), strict=True))
+    others = set(stored.points) - set(stored.analyses[analysis])
+    return [
+        {
+            "scale": scale,
+            "outcome": run.attrs["outcome"],
+            "time": run["time"].values,
+            "signals": [
+                {
+                    "name": name,
+                    "unit": values.attrs["units"],
+                    "change": values.values - np.nan_to_num(trim.get(name, values.values[0])),
+                }
+                for name, values in run.data_vars.items()
+                if name not in others
+            ],
+        }
+        for scale, run in stored.runs(case, analysis).items()
+        if run.sizes["time"]
+    ]

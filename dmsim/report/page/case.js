@@ -1,0 +1,142 @@
+// One case: its margins side by side, and the words and numbers behind one analysis.
+
+function drawCase(c, a) {
+  drawPicked(c, a);
+  fill("case-title", `Case ${c}`, parameters.length > 0 && parameters.length <= 4 && h("span", {}, caseLabel(c)), " ", chip(resultOf(c)));
+  fill("case-about", parameters.length > 4 && pairs("columns", parameters.map((each) => [each.name, setting(each, c)])), about(c));
+  fill("case-margins", hasLoop(c) && marginTable(c, a));
+  drawTrim(c);
+  show("case-analysis", hasLoop(c));
+  if (!hasLoop(c)) return;
+
+  const { name, points } = analyses[a], detail = data.details[c], own = detail?.analyses?.[a];
+  fill("analysis-title", points.length > 1 ? `${name}: ${points.join(", ")} together` : `${name}, with the other loops closed`);
+  fill("case-controls",
+    analyses.length > 1 && menu("analysis", "Analysis", ANALYSIS_CHOICES, name, (analysis) => update({ case: c, analysis })),
+    own && menu("plane", "Chart", [["nichols", "Nichols"], ["nyquist", "Nyquist"]], plane(), (value) => update({ plane: value })),
+  );
+  const notes = new Set([...lines(wordAt("notes", c, a)), ...lines(word("loop_notes", c))]);
+  fill("case-notes",
+    [...notes].filter((text) => !word("message", c).includes(text)).map((text) => callout(text)),
+    detail?.trouble && callout(detail.trouble, "bad"),
+    !detail && callout([
+      `To stay small, this report has curves only for ${counted(Object.keys(data.details).length)}, the worst among them. For this one, add `,
+      h("code", {}, `--detail ${c}`), " to ", h("code", {}, "dmsim report"), "; for every case, ", h("code", {}, "--detail all"), ".",
+    ]),
+  );
+  show("case-charts", own);
+  if (own) drawCaseCharts(c, a, detail, own);
+  drawSimulation(c, a, own);
+  drawPerturbation(c, a, own?.perturbation);
+}
+
+function about(c) {
+  const search = data.found[c - data.planned];
+  const missed = requirements.filter((_, r) => word("outcome", c * requirements.length + r) === "fail");
+  return [
+    (word("message", c) || status(c) !== "ok") && callout(word("message", c) || STATUS_NAMES[status(c)], failing.has(c) ? "bad" : ""),
+    status(c) === "ok" && missed.length > 0 && callout(`Misses ${missed.map(({ name }) => name).join("; ")}.`, "bad"),
+    ANALYSES.filter((a) => contradicted(c, a)).map((a) =>
+      callout(`Simulation contradicted the margin of ${analyses[a].name}. Do not rely on it.`, "bad")),
+    search && callout([
+      `Found by a search that minimized ${search.target}, in ${counted(search.evaluations, "evaluation")} from `,
+      caseLink(search.start, undefined, `case ${search.start}`), ". A search is no proof that nothing worse exists.",
+    ]),
+  ];
+}
+
+const analysisRow = (c, a, current, cells) => h("tr", { class: a === current && "chosen" },
+  cell(caseLink(c, a, analyses[a].name, null)), cells);
+
+function drawPicked(c, current) {
+  const rows = ANALYSES.map((a) => analysisRow(c, a, current,
+    ["alpha", "gain_margin_db", "phase_margin_deg"].map((key) => marginCell(key, c, a))));
+  fill("picked",
+    h("h3", {}, `Case ${c} `, chip(resultOf(c))),
+    parameters.length > 0 && h("p", {}, parameters.map((each) => `${each.name} ${setting(each, c)}`).join(", ")),
+    about(c),
+    status(c) === "ok" && h("div", { class: "scroll" }, table(["Analysis", ["α"], ["±dB"], ["±deg"]], rows)),
+    h("button", { class: "button", click: () => goTo("case") }, "Show the details ↓"),
+  );
+}
+
+function marginTable(c, current) {
+  const row = (a) => {
+    const value = (key) => number(key, c, a), { points } = analyses[a];
+    const gap = value("alpha_upper") > 1.001 * value("alpha");
+    const gains = [value("classical_gain_low"), value("classical_gain_high")];
+    return analysisRow(c, a, current, [
+      cell(points.length > 1 ? `${points.length} together` : "one at a time"),
+      numberCell(figure(value("alpha")) + (gap ? ` to ${figure(value("alpha_upper"))}` : ""), misses(c, a)),
+      ["gain_margin_db", "phase_margin_deg", "frequency"].map((key) => marginCell(key, c, a)),
+      requirements.length > 0 && numberCell(signed(leastSlack(c, a))),
+      changes && numberCell(figure(at(changes.before.alpha, c, a))),
+      numberCell(Number.isNaN(gains[0]) ? "–" : gains.map((gain) => figure(gain)).join(" to ")),
+      ["classical_gain_margin_db", "classical_phase_margin_deg"].map((key) => marginCell(key, c, a)),
+      numberCell(figure(1000 * value("classical_delay_margin"))),
+      cell(chip(wordAt("verdict", c, a))),
+    ]);
+  };
+  const disk = [["α"], ["Gain ±dB"], ["Phase ±deg"], ["At rad/s"]];
+  if (requirements.length) disk.push(["Slack"]);
+  if (changes) disk.push(["α before"]);
+  const over = (text, colspan) => h("th", { class: "over", colspan, scope: "colgroup" }, text);
+  return table(
+    ["Analysis", "Loops", ...disk, ["Gain factor"], ["Gain dB"], ["Phase deg"], ["Delay ms"], "Simulation"],
+    ANALYSES.map(row),
+    h("tr", {}, h("td", { colspan: 2 }), over("Disk margins", disk.length), over("Classical margins", 4), h("td")),
+  );
+}
+
+function drawSimulation(c, a, own) {
+  const verdict = wordAt("verdict", c, a), runs = own?.runs ?? [];
+  const value = (key) => number(key, c, a);
+  const facts = present([
+    !Number.isNaN(value("simulated_frequency")) &&
+      `Frequency: ${figure(value("simulated_frequency"), 4)} rad/s simulated, ${figure(value("frequency"), 4)} predicted.`,
+    !Number.isNaN(value("onset")) && `Onset: ${figure(value("onset"))} × the perturbation.`,
+    verdict !== "not_applicable" && !runs.length && "Its time histories are not in this report.",
+  ]);
+  show("simulation", status(c) === "ok");
+  fill("verdict", !verdict ? hint("The campaign did not simulate this case. This command does:") : [
+    h("p", {}, chip(verdict), " ", lines(wordAt("verdict_reason", c, a)).join(" ")), hint(facts.join(" ")),
+  ]);
+  show("runs", runs.length);
+  range(2).forEach((i) => (byId(`run-${i}`).parentElement.hidden = !runs[i]));
+  runs.forEach(drawRun);
+  show("amplitude-figure", own?.amplitude);
+  if (own?.amplitude) drawAmplitude(own.amplitude);
+  const command = h("code", {}, analyses[a].replay.join(c));
+  const copy = () => {
+    getSelection().selectAllChildren(command);
+    navigator.clipboard?.writeText(command.textContent).catch(() => {});
+  };
+  fill("replay", command, h("button", { class: "button", click: copy }, "Copy"));
+}
+
+function drawPerturbation(c, a, factors) {
+  show("perturbation-card", factors);
+  if (!Array.isArray(factors)) return fill("perturbation", hint(factors));
+  const dt = data.numbers.dt[c], digits = dt ? 8 : 5;
+  const term = (value, places) => ` ${value < 0 ? "−" : "+"} ${brief(Math.abs(value), places)}`;
+  const polynomial = ([lead, rest]) => h("span", {}, `${lead === 1 ? "" : `${brief(lead, digits)} `}${dt ? "z" : "s"}${term(rest, digits)}`);
+  const rows = factors.map(({ point, delta, num, den }) => h("tr", {},
+    cell(point), cell(`${brief(delta[0], 4)}${term(delta[1], 4)}j`),
+    cell(den.length > 1 ? h("span", { class: "fraction" }, polynomial(num), polynomial(den)) : brief(num[0], digits)),
+  ));
+  fill("perturbation", table(["Point", "δ", "Transfer function"], rows), hint(
+    `Each multiplies its signal's change from the trim. Together they put a closed-loop pole on the stability boundary at ${figure(number("frequency", c, a), 4)} rad/s.`,
+    dt > 0 && ` The sample time is ${brief(dt)} s.`,
+  ));
+}
+
+function drawTrim(c) {
+  const values = data.numbers.trim.subarray(c * data.signals.length, (c + 1) * data.signals.length);
+  const groups = [["state", "States"], ["input", "Inputs"], ["tap", "Taps"]].map(([wanted, title]) => {
+    const entries = data.signals.flatMap(([name, kind, unit], i) =>
+      (kind === wanted && !Number.isNaN(values[i]) ? [[withUnit(name, unit), brief(values[i])]] : []));
+    return entries.length > 0 && [h("h4", {}, title), pairs("columns", entries)];
+  });
+  show("trim-card", groups.some(Boolean));
+  fill("trim", groups);
+}

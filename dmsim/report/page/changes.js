@@ -1,0 +1,33 @@
+// What has changed since the earlier result.
+
+const MOST_CHANGES = 12;
+
+function changeRow(c) {
+  const fell = (a) => at(changes.change.alpha, c, a);
+  const a = leastBy(ANALYSES.filter((each) => misses(c, each)), fell) ?? leastBy(ANALYSES, fell) ?? thinnest(c);
+  const before = STATUS_NAMES[changes.status[c]] ?? "not run";
+  const answered = status(c) === "ok";
+  return h("tr", {},
+    cell(chip(changeOf(c))), cell(placeOf(c, a)), cell(answered && analyses[a].name),
+    numberCell(changes.status[c] === "ok" ? figure(at(changes.before.alpha, c, a)) : before),
+    answered ? marginCell("alpha", c, a) : numberCell(resultOf(c)),
+    numberCell(signed(fell(a))),
+  );
+}
+
+function drawChanges() {
+  show("changes", true);
+  document.querySelector('[data-go="changes"]').hidden = false;
+  const rest = changes.first.length - MOST_CHANGES;
+  const counts = changes.kinds.map((kind, i) => [kind, changes.kind.filter((each) => each === i).length]);
+  fill("changes-title", "Changes", h("span", {},
+    `against ${changes.provenance.file}, which ${changes.passed ? "passed" : "failed"}`));
+  fill("newly",
+    changes.warnings.map((text) => callout(text)),
+    changes.first.length
+      ? table(["Change", "Case", "Analysis", ["α before"], ["α now"], ["Difference"]], changes.first.slice(0, MOST_CHANGES).map(changeRow))
+      : h("p", {}, "No case newly fails."),
+    rest > 0 && hint(`And ${whole(rest)} more, which head the table of all cases.`),
+  );
+  fill("change-counts", tally(counts.filter(([, count], i) => count || i === 0)));
+}

@@ -1,0 +1,62 @@
+// The embedded result, and lookups into its flat arrays.
+
+async function inflated(id) {
+  const text = atob(document.getElementById(id).textContent);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip")));
+}
+
+const block = new Float32Array(await (await inflated("number-data")).arrayBuffer());
+const data = JSON.parse(await (await inflated("header-data")).text(), (_, value) =>
+  Array.isArray(value?.$array) ? block.subarray(value.$array[0], value.$array[0] + value.$array[1]) : value,
+);
+const { analyses, parameters, requirements, changes } = data;
+
+const range = (count) => Array.from({ length: count }, (_, i) => i);
+const CASES = range(data.count);
+const ANALYSES = range(analyses.length);
+const REQUIREMENTS = range(requirements.length);
+const failing = new Set(data.gate.failing);
+
+// Throughout, c numbers a case, a an analysis and r a requirement.
+const at = (values, c, a) => values[c * analyses.length + a];
+const number = (name, c, a) => at(data.numbers[name], c, a);
+const slack = (c, r, a) => at(data.numbers.slack, c * requirements.length + r, a);
+const word = (name, index) => data.texts[name].words[data.texts[name].codes[index]];
+const wordAt = (name, c, a) => word(name, c * analyses.length + a);
+const status = (c) => word("status", c);
+const level = (parameter, c) => parameter.levels[parameter.codes[c]];
+const isFound = (c) => c >= data.planned;
+const hasLoop = (c) => status(c) === "ok" || status(c) === "unstable";
+const misses = (c, a) => REQUIREMENTS.some((r) => slack(c, r, a) < 0);
+const contradicted = (c, a) => wordAt("verdict", c, a) === "contradicted";
+const changeOf = (c) => changes.kinds[changes.kind[c]];
+const halves = (values) => [values.subarray(0, values.length / 2), values.subarray(values.length / 2)];
+
+/** The first item with the least key, passing over NaN; undefined if there is none. */
+function leastBy(items, key) {
+  let best, least;
+  for (const item of items) {
+    const value = key(item);
+    if (!Number.isNaN(value) && (best === undefined || value < least)) [best, least] = [item, value];
+  }
+  return best;
+}
+
+function least(items, key) {
+  const best = leastBy(items, key);
+  return best === undefined ? NaN : key(best);
+}
+
+/** The least and greatest finite values, or [0, 1] if there are none. */
+function extent(values) {
+  const finite = values.filter(Number.isFinite);
+  return finite.length ? [least(finite, (v) => v), -least(finite, (v) => -v)] : [0, 1];
+}
+
+const leastSlack = (c, a) => least(REQUIREMENTS, (r) => slack(c, r, a));
+
+/** The analysis nearest to missing a requirement, or else the one with the least margin. */
+const thinnest = (c) =>
+  leastBy(ANALYSES, (a) => leastSlack(c, a)) ?? leastBy(ANALYSES, (a) => number("alpha", c, a)) ?? 0;

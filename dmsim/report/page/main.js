@@ -1,0 +1,57 @@
+// Start-up, and the redrawing of whichever parts the address has changed.
+
+const drawn = new Map();
+
+function ifChanged(part, keys, redraw) {
+  const key = JSON.stringify(keys);
+  if (drawn.get(part) === key) return;
+  drawn.set(part, key);
+  redraw();
+}
+
+function render() {
+  const focused = document.activeElement;
+  const settings = (pattern) => [...view].filter(([key]) => pattern.test(key));
+  const ofMap = settings(/^(measure|of|x|y|at\..*)$/s), ofTable = settings(/^(columns|show|filter|sort|down)$/);
+  const [c, a] = selected();
+  const holder = focused.closest("[id]"), place = [...(holder?.querySelectorAll("a") ?? [])].indexOf(focused);
+  ifChanged("map", ofMap, drawMap);
+  ifChanged("selection", [ofMap, c], () => drawMapSelection(c));
+  ifChanged("case", [c, a, plane()], () => drawCase(c, a));
+  ifChanged("table", ofTable, drawTable);
+  ifChanged("page", [ofTable, c], drawPage);
+  // A control that was redrawn keeps the keyboard's focus.
+  if (holder && !focused.isConnected) {
+    (place < 0 ? byId(holder.id) : byId(holder.id).querySelectorAll("a")[place])?.focus({ preventScroll: true });
+  }
+}
+
+function listen() {
+  addEventListener("hashchange", () => {
+    view = new URLSearchParams(location.hash.slice(1));
+    render();
+  });
+  addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));
+  document.querySelectorAll("[data-go]").forEach((button) => (button.onclick = () => goTo(button.dataset.go)));
+  byId("map").on("plotly_click", ({ points: [point] }) => Number.isInteger(point.customdata) && pick(point.customdata));
+  byId("map").onkeydown = onMapKey;
+  byId("filter").oninput = ({ target }) => update({ filter: target.value || null }, { replace: true });
+  byId("export").onclick = exportTable;
+  for (const [id, step] of [["previous", -1], ["next", 1]]) {
+    byId(id).onclick = () => {
+      page += step;
+      drawPage();
+    };
+  }
+}
+
+show("loading", false);
+document.querySelector("main").hidden = false;
+byId("filter").placeholder = `words, or tests such as ${analyses[0].name}<0.8`;
+drawSummary();
+if (changes) drawChanges();
+// The answer is painted before the charts, which take longer.
+await new Promise((resume) => setTimeout(resume));
+render();
+listen();
+document.body.dataset.ready = "true";

@@ -1,0 +1,71 @@
+// What the map and the table can show of a case. For each measure, less is worse.
+
+/** The strictest requirement that covers the campaign's whole band, as [alpha, dB, degrees]. */
+function limitsOf(a) {
+  const applying = requirements.filter((each) => each.on[a] && !each.band);
+  return leastBy(applying, (each) => -each.limits[0])?.limits;
+}
+
+const storedMeasure = (key, name, unit, limit) => ({
+  key, name, unit, value: (c, a) => number(key, c, a), limit: (a) => limitsOf(a)?.[limit],
+});
+const changeMeasure = (key, name, unit) => ({
+  key: `change_${key}`, name, unit, signed: true, change: true,
+  value: (c, a) => at(changes.change[key], c, a), limit: () => 0,
+});
+const slackMeasure = (key, name, value) => ({ key, name, unit: "", signed: true, value, limit: () => 0 });
+
+const MEASURES = present([
+  storedMeasure("alpha", "Disk margin α", "", 0),
+  storedMeasure("gain_margin_db", "Disk gain margin", "dB", 1),
+  storedMeasure("phase_margin_deg", "Disk phase margin", "deg", 2),
+  requirements.length > 0 && slackMeasure("slack", "Slack: α less the required", leastSlack),
+  requirements.length > 1 && requirements.map(({ name }, r) => ({
+    ...slackMeasure(`slack_${r}`, `Slack to ${name}`, (c, a) => slack(c, r, a)),
+    misses: (c, a) => slack(c, r, a) < 0,
+  })),
+  storedMeasure("classical_gain_margin_db", "Classical gain margin", "dB"),
+  storedMeasure("classical_phase_margin_deg", "Classical phase margin", "deg"),
+  storedMeasure("classical_delay_margin", "Delay margin", "s"),
+  changes && [
+    changeMeasure("alpha", "Change in α", ""),
+    changeMeasure("gain_margin_db", "Change in gain margin", "dB"),
+    changeMeasure("phase_margin_deg", "Change in phase margin", "deg"),
+  ],
+]);
+const MEASURE_CHOICES = MEASURES.map(({ key, name, unit }) => [key, withUnit(name, unit)]);
+const ANALYSIS_CHOICES = analyses.map(({ name }) => [name, name]);
+
+const measureNamed = (key, fallback) =>
+  MEASURES.find((each) => each.key === key) ?? MEASURES.find((each) => each.key === fallback);
+const worded = (measure, value, digits = 3) => (measure.signed ? signed(value, digits) : figure(value, digits));
+
+/** A measure's limit, if it is the same for all these analyses. */
+function sharedLimit(measure, among) {
+  const limits = new Set(among.map(measure.limit));
+  const [limit] = limits;
+  return limits.size === 1 && Number.isFinite(limit) ? limit : undefined;
+}
+
+// Where alpha alone does not tell pass from fail, the map opens on the slack, which does.
+const alphaDecides = !requirements.length ||
+  (requirements.every(({ band }) => !band) && sharedLimit(MEASURES[0], ANALYSES) !== undefined);
+const FIRST_MEASURE = changes ? "change_alpha" : alphaDecides ? "alpha" : "slack";
+
+/** The chosen measure of each case, over one analysis or the worst of all. */
+function reading() {
+  const measure = measureNamed(view.get("measure"), FIRST_MEASURE);
+  const index = analyses.findIndex(({ name }) => name === view.get("of"));
+  const among = index < 0 ? ANALYSES : [index];
+  const worst = CASES.map((c) => leastBy(among, (a) => measure.value(c, a)));
+  const missed = measure.misses ?? misses;
+  return {
+    measure, among, index, worst,
+    label: withUnit(measure.name, measure.unit),
+    subject: among.length > 1 ? "worst of all analyses" : analyses[among[0]].name,
+    limit: sharedLimit(measure, among),
+    values: CASES.map((c) => (worst[c] === undefined || status(c) !== "ok" ? NaN : measure.value(c, worst[c]))),
+    flagged: CASES.map((c) => (measure.change ? changeOf(c) === "newly fails" : among.some((a) => missed(c, a)))),
+    flag: measure.change ? "newly fails" : "misses a requirement",
+  };
+}

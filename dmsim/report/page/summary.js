@@ -1,0 +1,117 @@
+// The answer, and what produced it.
+
+const MOST_NOTES = 3, MOST_CONTRADICTED = 5;
+
+function drawSummary() {
+  drawGate();
+  drawRequirements();
+  drawWorst();
+  const counts = Object.keys(STATUS_NAMES).map((key) => [STATUS_NAMES[key], CASES.filter((c) => status(c) === key).length]);
+  fill("statuses", tally(counts.filter(([name, count]) => count || name === "analysed" || name === "unstable")));
+  drawVerdicts();
+  drawNoteKinds();
+  fill("sources", source(data.provenance, "This result"), changes && source(changes.provenance, "The earlier result"));
+}
+
+const dated = (created) => created.replace("T", " ").replace(/(:\d\d)(:\d\d(\.\d+)?)?(Z|\+00:00)$/, "$1 UTC");
+
+function drawGate() {
+  const { passed, failures, warnings } = data.gate;
+  const answer = passed ? "PASS" : "FAIL";
+  const scope = present([
+    counted(data.planned) + (data.found.length ? `, and ${data.found.length} found by a search` : ""),
+    data.band ? `margins from ${bandText(data.band)}` : !data.measured && "margins over all frequencies",
+    `skew ${brief(data.skew)}`,
+    dated(data.provenance.created),
+  ]);
+  const cautions = present([
+    warnings,
+    data.measured && "The loops were measured in simulation: the margins hold only over the measured frequencies.",
+    data.found.length > 0 && "The search between the cases is no proof that nothing worse exists.",
+  ]);
+  byId("gate").className = passed ? "good" : "bad";
+  fill("badge", h("span", { class: `chip ${passed ? "good" : "alarm"}` }, answer));
+  fill("gate", h("strong", {}, answer), h("div", {},
+    passed && h("p", { class: "reason" },
+      requirements.length ? "Every analysed case meets every requirement." : "Every analysed case is stable."),
+    failures.map((text) => h("p", { class: "reason" }, text)),
+    cautions.map((text) => h("p", {}, text)),
+    hint(scope.join(" · ")),
+  ));
+}
+
+const placeOf = (c, a) => [caseLink(c, a), isFound(c) && " ★ search"];
+
+function drawRequirements() {
+  if (!requirements.length) return fill("requirements", hint("The campaign sets no requirement."));
+  const rows = requirements.map(({ name, text, on, verdict, counts, worst }, r) => {
+    const where = on.every(Boolean) ? "every analysis" : analyses.filter((_, a) => on[a]).map((each) => each.name).join(", ");
+    const thinnestSlack = worst ? slack(worst[0], r, worst[1]) : NaN;
+    return h("tr", {},
+      cell(chip(verdict)),
+      cell(h("b", {}, name), hint(`${text}, on ${where}`)),
+      [counts.pass, counts.fail, counts.no_trim + counts.no_answer].map((count) => numberCell(whole(count))),
+      numberCell(signed(thinnestSlack), thinnestSlack < 0),
+      cell(worst && [placeOf(...worst), hint(status(worst[0]) === "ok" ? analyses[worst[1]].name : "unstable")]),
+    );
+  });
+  fill("requirements", table(["Result", "Requirement", ["Meet"], ["Miss"], ["No margin"], ["Least slack"], "Where"], rows));
+}
+
+function drawWorst() {
+  const unstable = CASES.filter((c) => status(c) === "unstable");
+  const rows = analyses.map(({ name, points, worst: c }, a) => h("tr", {},
+    cell(name, points.length > 1 && h("span", { class: "hint", title: points.join(", ") }, ` ×${points.length}`)),
+    c === null ? h("td", { colspan: 6, class: "hint" }, "No case has a margin.") : [
+      ["alpha", "gain_margin_db", "phase_margin_deg", "frequency"].map((key) => marginCell(key, c, a)),
+      cell(placeOf(c, a)),
+      cell(chip(wordAt("verdict", c, a))),
+    ],
+  ));
+  fill("worst-title", `Worst ${unstable.length ? "stable " : ""}case of each analysis`);
+  fill("worst",
+    unstable.length > 0 && callout([
+      `${counted(unstable.length)} ${unstable.length > 1 ? "are" : "is"} unstable, with no margin at all: `,
+      caseLink(unstable[0]), unstable.length > 1 ? " and others." : ".",
+    ], "bad"),
+    table(["Analysis", ["α"], ["Gain ±dB"], ["Phase ±deg"], ["At rad/s"], "Operating point", "Simulation"], rows),
+    analyses.some(({ points }) => points.length > 1) && hint("×n: a multi-loop margin, with n points varied together."),
+  );
+}
+
+function drawVerdicts() {
+  const { codes, words } = data.texts.verdict;
+  const having = (verdict) => range(codes.length).filter((i) => words[codes[i]] === verdict);
+  const counts = ["confirmed", "contradicted", "inconclusive", "not_applicable"].map((name) => [name, having(name).length]);
+  if (counts.every(([, count]) => !count)) return fill("verdicts", hint("No margin was checked by simulation."));
+  const against = having("contradicted").slice(0, MOST_CONTRADICTED).map((i) => {
+    const c = Math.floor(i / analyses.length), a = i % analyses.length;
+    return callout([`Contradicted: ${analyses[a].name} at `, caseLink(c, a)], "bad");
+  });
+  fill("verdicts", tally(counts.filter(([, count], i) => count || i < 2)), against);
+}
+
+function drawNoteKinds() {
+  const note = ({ text, at: [c, a], cases }) =>
+    h("p", {}, caseLink(c, a, counted(cases)), cases > 1 ? ", such as: " : ": ", text);
+  const rest = data.notes.slice(MOST_NOTES);
+  show("notes-card", data.notes.length);
+  fill("note-kinds", data.notes.slice(0, MOST_NOTES).map(note),
+    rest.length > 0 && h("details", {}, h("summary", {}, `${counted(rest.length, "more kind")} of note`), rest.slice(0, 100).map(note)));
+}
+
+function source(from, title) {
+  const code = (text) => text && h("code", {}, text);
+  const facts = [
+    ["File", from.file], ["Run on", dated(from.created)], ["Model", from.model || "an object given in Python"],
+    ["Validation model", from.validation_model], ["Model hash", code(from.model_hash)],
+    ["Model files", from.model_files.length && from.model_files.map(([name, hash]) => h("p", {}, `${name} `, code(hash)))],
+    ["Fingerprint", code(from.fingerprint)],
+    ["Versions", from.versions.map((pair) => pair.join(" ")).join(", ")],
+    ["Fixed parameters", from.fixed_parameters.map((pair) => pair.join(" = ")).join(", ")],
+  ];
+  return h("div", { class: "pair" },
+    h("div", { class: "card" }, h("h3", {}, title), pairs("rows", facts.filter(([, value]) => value))),
+    h("div", { class: "card" }, h("h3", {}, "Its campaign"), h("pre", {}, from.campaign)),
+  );
+}
