@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
+Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
 EPS = float(np.finfo(float).eps)
 
@@ -50,7 +51,7 @@ def packed(a: Array, b: Array, c: Array, d: Array) -> Array:
     return np.concatenate([np.concatenate([a, b], axis=1), np.concatenate([c, d], axis=1)])
 
 
-def unpacked(system: Array, states: int) -> tuple[Array, Array, Array, Array]:
+def unpacked(system: Array, states: int) -> Matrices:
     """A, B, C and D of a system matrix."""
     top, bottom = system[:states], system[states:]
     return top[:, :states], top[:, states:], bottom[:, :states], bottom[:, states:]

@@ -11,7 +11,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
+
 from dmsim._errors import InputError
+from dmsim.margins.arrays import Matrices
 from dmsim.margins.band import warp
 
 if TYPE_CHECKING:
@@ -55,10 +58,12 @@ def _continuous(delta: complex, frequency: float, skew: float) -> tuple[list[flo
     return [1 + a * gain, corner * (1 - a * gain)], [1 - b * gain, corner * (1 + b * gain)]
 
 
-def first_order(num: Sequence[float], den: Sequence[float]) -> tuple[float, float, float, float]:
-    """A, B, C and D for the polynomials of `coefficients`; A, B and C are 0 for a constant."""
+def first_order(num: Sequence[float], den: Sequence[float]) -> Matrices:
+    """A, B, C and D for the polynomials of `coefficients`."""
+    through = np.array([[num[0]]])
     if len(den) == 1:
-        return 0.0, 0.0, 0.0, num[0]
-    # B is chosen so that the state has about the size of the input.
-    b = abs(den[1]) or 1.0
-    return -den[1], b, (num[1] - num[0] * den[1]) / b, num[0]
+        return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), through
+    # This B gives the state about the size of the input.
+    size = abs(den[1]) or 1.0
+    a, b, c = (np.array([[x]]) for x in (-den[1], size, (num[1] - num[0] * den[1]) / size))
+    return a, b, c, through

@@ -6,8 +6,6 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dmsim.margins.band import Band
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients, first_order
@@ -77,13 +75,10 @@ class DiskMargin:
         """
         import control
 
-        systems = {}
-        for point, (num, den) in coefficients(self, scale).items():
-            a, b, c, d = first_order(num, den)
-            n = len(den) - 1
-            matrices = np.full((n, n), a), np.full((n, 1), b), np.full((1, n), c), np.array([[d]])
-            systems[point] = control.StateSpace(*matrices, self.dt)
-        return systems
+        return {
+            point: control.StateSpace(*first_order(num, den), self.dt)
+            for point, (num, den) in coefficients(self, scale).items()
+        }
 
     def __repr__(self) -> str:
         together = " together" if len(self.points) > 1 else ""

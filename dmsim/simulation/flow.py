@@ -1,0 +1,245 @@
+"""Integration of a model's deviation from trim, with the perturbation's states beside it.
+
+Working in deviations lets the tolerances apply to a small kick, not to the trim beneath it.
+CVODES runs the traced graph while the forcing is constant. LSODA does the rest: the slow path,
+inputs that are Python functions of time, and the search for where a failing run ends.
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from dmsim.margins.arrays import Array
+from dmsim.modeling.evaluation import Evaluator, Graph
+from dmsim.simulation.forcing import Forcing
+from dmsim.simulation.injection import Injection, own_states
+
+# CVODES is built once for a fixed number of outputs, which serves any divisor of that number.
+CHUNK = 100
+_DIVISORS = (100, 50, 25, 20, 10, 5, 4, 2, 1)
+_MOST_STEPS = 5_000  # Between two records.
+
+
+class _Discard(io.TextIOBase):
+    def write(self, text: str) -> int:
+        return len(text)
+
+
+_DISCARD = _Discard()
+
+
+class _Undefined(Exception):
+    """The model gave NaN or infinity."""
+
+
+class Flow:
+    """y' for y = [x − trim, ξ], where the model's arguments are `base` + [x − trim, 0, 0, cξ].
+
+    If CVODES fails, LSODA tries the same interval, unless `hopeless` says so of y.
+    `base` is the caller's to change between calls. Each state's rate is multiplied by `mask`,
+    after `residual` is taken from it. `atol` has an entry for each of y.
+    """
+
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        injection: Injection,
+        residual: Array,
+        mask: Array,
+        tolerances: tuple[float, Array],
+        outputs: int = CHUNK,
+    ) -> None:
+        self.evaluate, self.injection, self.residual, self.mask = (
+            evaluate,
+            injection,
+            residual,
+            mask,
+        )
+        self.rtol, self.atol = tolerances
+        self.trim = evaluate(evaluate.nominal)[evaluate.before]
+        self.base = evaluate.nominal.copy()
+        self.base[evaluate.gains] = injection.d
+        self.base[evaluate.offsets] = self.trim * (1 - injection.d)
+        self.forced = np.r_[evaluate.n : evaluate.signals, evaluate.offsets]
+        self.undefined = False
+        self.hopeless: Callable[[Array], bool] = lambda y: False
+        self._outputs, self._call = outputs, None
+        if graph := evaluate.graph:
+            build = partial(_integrator, graph, evaluate, injection.orders, outputs, self.rtol)
+            self._call = graph.call(("cvodes", injection.orders, outputs, self.rtol), build)
+            blocks = [
+                np.r_[injection.a[own, own].ravel(), injection.b[own, k], injection.c[k, own]]
+                for k, own in enumerate(own_states(injection.orders))
+            ]
+            fixed = [evaluate.values, residual, mask, self.trim, self.atol, *blocks]
+            self._fixed = np.concatenate(fixed)
+
+    def arguments(self, y: Array, forced: Array) -> Array:
+        """The model's arguments for one y and forcing, or for a stack of them."""
+        n = self.evaluate.n
+        args = np.empty((*y.shape[:-1], len(self.base)))
+        args[...] = self.base
+        args[..., :n] += y[..., :n]
+        args[..., self.forced] += forced
+        args[..., self.evaluate.offsets] += y[..., n:] @ self.injection.c.T
+        return args
+
+    def advance(self, y: Array, times: Array, forcing: Forcing) -> Array:
+        """y at each of the evenly spaced `times` after the first; fewer if the run breaks down."""
+        step = float(times[1] - times[0])
+        if len(times) == 2 and forcing.finish <= times[0]:  # One sample of a digital controller.
+            piece = self._constant(y, step, 1, forcing.at(times[0] + step / 2))
+            return self._lsoda(y, times, forcing) if piece is None else piece
+        busy = forcing.changes(times, 1e-6 * step)
+        cuts = np.diff(busy) | np.isin(np.round(times[1:-1] / step), np.round(forcing.edges / step))
+        stops = [*(np.flatnonzero(cuts) + 1).tolist(), len(busy)]
+        pieces, k, most = [y[None]], 0, self._outputs
+        while k < len(busy):
+            y, count, piece = pieces[-1][-1], next(stop for stop in stops if stop > k) - k, None
+            if self._call and not busy[k]:
+                count = next(d for d in _DIVISORS if d <= min(count, most))
+                piece = self._constant(y, step, count, forcing.at(times[k] + step / 2))
+                if piece is None and self.hopeless(y):
+                    break
+                if piece is None and count > 1:
+                    most = max(1, count // 10)
+                    continue
+            if piece is None:
+                piece = self._lsoda(y, times[k : k + count + 1], forcing)
+            pieces.append(piece)
+            if len(piece) < count:
+                break
+            k += count
+        return np.concatenate(pieces)[1:]
+
+    def _constant(self, y: Array, step: float, count: int, forced: Array) -> Array | None:
+        call = self._call
+        if call is None:
+            return None
+        base = self.base.copy()
+        base[self.forced] += forced
+        call.inputs[0][:] = y / self.atol
+        np.concatenate([[step * count], base, self._fixed], out=call.inputs[1])
+        # CasADi prints every argument of an integration that fails, and has no switch for that.
+        stderr, sys.stderr = sys.stderr, _DISCARD
+        try:
+            call.run()
+        except RuntimeError:
+            return None
+        finally:
+            if stderr is not _DISCARD:  # Otherwise another thread will put it back.
+                sys.stderr = stderr
+        every = self._outputs // count
+        found = call.output.reshape(self._outputs, -1)[every - 1 :: every] * self.atol
+        return None if call.failed or not np.isfinite(found[-1]).all() else found
+
+    def _rate(self, y: Array, time: float, forcing: Forcing, low: float, high: float) -> Array:
+        evaluate, injection, n = self.evaluate, self.injection, self.evaluate.n
+        results = evaluate(self.arguments(y, forcing.at(min(max(time, low), high))))
+        rates = (results[:n] - self.residual) * self.mask
+        if len(y) > n:
+            before = results[evaluate.before] - self.trim
+            rates = np.concatenate([rates, injection.a @ y[n:] + injection.b @ before])
+        if not np.isfinite(rates.sum()):
+            raise _Undefined
+        return rates
+
+    def _lsoda(self, y: Array, times: Array, forcing: Forcing) -> Array:
+        found = self._lsoda_whole(y, times, forcing)
+        if found is not None or len(times) == 2:
+            return np.zeros((0, len(y))) if found is None else found
+        half = len(times) // 2
+        first = self._lsoda(y, times[: half + 1], forcing)
+        if len(first) < half:
+            return first
+        return np.concatenate([first, self._lsoda(first[-1], times[half:], forcing)])
+
+    def _lsoda_whole(self, y: Array, times: Array, forcing: Forcing) -> Array | None:
+        from scipy.integrate import ODEintWarning, odeint
+
+        step = float(times[1] - times[0])
+        tiny = 1e-7 * step
+        edges = forcing.edges[
+            (times[0] + tiny < forcing.edges) & (forcing.edges < times[-1] - tiny)
+        ]
+        varying = bool(forcing.changes(times[[0, -1]], tiny)[0])
+        found = np.empty((len(times), len(y)))
+        self.undefined = False
+        for start, end in zip([times[0], *edges], [*edges, times[-1]], strict=True):
+            wanted = np.flatnonzero((start + tiny < times) & (times <= end + tiny))
+            grid = np.concatenate([[start], np.minimum(times[wanted], end), [end]])
+            try:
+                with warnings.catch_warnings(), np.errstate(all="ignore"):
+                    warnings.simplefilter("error", ODEintWarning)
+                    piece = odeint(
+                        self._rate,
+                        y,
+                        grid,
+                        (forcing, start + tiny, end - tiny),
+                        rtol=self.rtol,
+                        atol=self.atol,
+                        tcrit=[end],
+                        hmax=step if varying else 0.0,
+                        mxstep=_MOST_STEPS,
+                    )
+            except (_Undefined, ODEintWarning) as failure:
+                self.undefined = isinstance(failure, _Undefined)
+                return None
+            found[wanted], y = piece[1:-1], piece[-1]
+        return found[1:]
+
+
+def _integrator(
+    graph: Graph, layout: Evaluator, orders: tuple[int, ...], outputs: int, rtol: float
+) -> ca.Function:
+    """CVODES over a unit of time, in units of the tolerance, with all else as parameters."""
+    n, size = layout.n, layout.n + sum(orders)
+    symbols: list[ca.SX] = []
+
+    def parameter(count: int) -> ca.SX:
+        symbols.append(ca.SX.sym("p", count))
+        return symbols[-1]
+
+    span, args, params = (
+        parameter(1),
+        ca.SX(parameter(len(layout.nominal))),
+        parameter(len(graph.swept)),
+    )
+    residual, mask, trim, unit = parameter(n), parameter(n), parameter(layout.taps), parameter(size)
+    scaled = ca.SX.sym("y", size)
+    y = scaled * unit
+    args[:n] += y[:n]
+    filters = []
+    for k, (order, own) in enumerate(zip(orders, own_states(orders), strict=True)):
+        if order:
+            a, b, c = (
+                ca.reshape(parameter(order**2), order, order).T,
+                parameter(order),
+                parameter(order),
+            )
+            state = y[n + own.start : n + own.stop]
+            args[layout.offsets.start + k] += ca.dot(c, state)
+            filters.append((k, a @ state, b))
+    results = graph.function(args, params)
+    rates = [(results[:n] - residual) * mask]
+    rates += [own + b * (results[layout.before.start + k] - trim[k]) for k, own, b in filters]
+    problem = {"x": scaled, "p": ca.vertcat(*symbols), "ode": ca.vertcat(*rates) * span / unit}
+    options = {
+        "reltol": rtol,
+        "abstol": 1.0,
+        "max_num_steps": _MOST_STEPS,
+        "always_recalculate_jacobian": False,
+        "disable_internal_warnings": True,
+        "show_eval_warnings": False,
+    }
+    grid = np.linspace(0, 1, outputs + 1)[1:].tolist()
+    solver = ca.integrator("flow", "cvodes", problem, 0.0, grid, options)
+    start, given = ca.MX.sym("y", size), ca.MX.sym("p", problem["p"].numel())
+    return ca.Function("flow", [start, given], [solver(x0=start, p=given)["xf"]])

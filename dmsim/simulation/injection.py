@@ -1,0 +1,96 @@
+"""Perturbations at a model's taps, as one state-space system."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmsim._errors import InputError, check_names
+from dmsim.margins.arrays import Array, Matrices
+from dmsim.margins.loop import Loop
+from dmsim.margins.perturbation import coefficients, first_order
+from dmsim.margins.realization import realize
+from dmsim.margins.result import DiskMargin
+
+
+class Injection:
+    """ξ' = aξ + b·v and z = cξ + d·v, for the deviations v and z before and after each tap.
+
+    `d` is a vector, since each tap has a system of its own; `orders` are their sizes.
+    """
+
+    def __init__(self, taps: tuple[str, ...], systems: Mapping[str, Matrices]) -> None:
+        check_names("point", systems, taps)
+        self.orders = tuple(len(systems[tap][0]) if tap in systems else 0 for tap in taps)
+        size = sum(self.orders)
+        self.a, self.d = np.zeros((size, size)), np.ones(len(taps))
+        self.b, self.c = np.zeros((size, len(taps))), np.zeros((len(taps), size))
+        for k, (tap, own) in enumerate(zip(taps, own_states(self.orders), strict=True)):
+            if tap in systems:
+                a, b, c, d = systems[tap]
+                self.a[own, own], self.b[own, k], self.c[k, own] = a, b[:, 0], c[0]
+                self.d[k] = d[0, 0]
+
+    def poles_with(self, loop: Loop) -> Array:
+        """The poles, in s, of a linear loop whose points are these taps, once perturbed."""
+        extra, n = np.diag(self.d - 1), len(loop.A)
+        through = loop.D - np.eye(len(extra))
+        added = np.linalg.solve(np.eye(len(extra)) - extra @ through, np.c_[extra @ loop.C, self.c])
+        before = through @ added
+        before[:, :n] += loop.C
+        matrix = np.vstack([loop.B @ added, self.b @ before])
+        matrix[:n, :n] += loop.A
+        matrix[n:, n:] += self.a
+        poles = np.linalg.eigvals(matrix).astype(complex)
+        return np.log(poles[poles != 0]) / loop.dt if loop.dt else poles
+
+
+def own_states(orders: tuple[int, ...]) -> list[slice]:
+    """Where each tap's states lie."""
+    ends = np.cumsum(orders).tolist()
+    return [slice(end - order, end) for end, order in zip(ends, orders, strict=True)]
+
+
+def from_systems(taps: tuple[str, ...], inject: Mapping[str, Any] | None, dt: float) -> Injection:
+    """The user's systems, carried by the bilinear map to the model's sample time if need be."""
+    if not isinstance(inject, Mapping | None):
+        raise InputError(
+            "inject must be a dict from points to systems, as margin.perturbation(scale) gives."
+        )
+    systems = {}
+    for point, system in (inject or {}).items():
+        a, b, c, d, own_dt, _ = realize(system, f"The perturbation at {point!r}")
+        if d.shape != (1, 1):
+            raise InputError(f"The perturbation at {point!r} must have one input and one output.")
+        systems[point] = a, b, c, d
+        if len(a) and not math.isclose(own_dt or 0.0, dt, rel_tol=1e-9):
+            try:
+                systems[point] = _retimed((a, b, c, d), own_dt or 0.0, dt)
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    f"The perturbation at {point!r} has no form at the model's dt={dt:g}. Give it"
+                    " that sample time."
+                ) from None
+    return Injection(taps, systems)
+
+
+def _retimed(system: Matrices, old: float, new: float) -> Matrices:
+    a, b, c, d = system
+    one = np.eye(len(a))
+    if old:
+        a, b = (a - one) / old, b / old
+    # In delta form, the bilinear map from one sample time to another is a single substitution.
+    half = (new - old) / 2
+    inverse = np.linalg.inv(one - half * a)
+    a, b, c, d = inverse @ a, inverse @ b, c @ inverse, d + half * c @ inverse @ b
+    return (one + new * a, new * b, c, d) if new else (a, b, c, d)
+
+
+def from_margin(taps: tuple[str, ...], margin: DiskMargin, scale: float, dt: float) -> Injection:
+    """A margin's perturbation, built anew for the model's sample time so that δ stays exact."""
+    factors = coefficients(replace(margin, dt=dt), scale)
+    return Injection(taps, {point: first_order(*factor) for point, factor in factors.items()})

@@ -1,0 +1,109 @@
+"""The small-signal behaviour of a perturbed loop, from the modes in its response to a pulse."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmsim.margins.arrays import Array
+from dmsim.simulation.envelope import trend
+from dmsim.simulation.experiment import PULSE_SAMPLES, Experiment, Reading
+from dmsim.simulation.forcing import pulse
+from dmsim.simulation.modes import FEWEST_SAMPLES, Mode, fit_modes
+from dmsim.simulation.rig import Plan, Trace
+
+# A run is read only until it has grown this much, while it is still a small signal.
+_LINEAR_GROWTH = 300.0
+
+
+@dataclass(frozen=True)
+class Kick:
+    """A pulse that moves the states by the share `size`; `careful` runs longer and tighter."""
+
+    experiment: Experiment
+    size: float = 1e-5
+    careful: bool = False
+
+    def plan(self, scale: float, step: float) -> Plan:
+        """Pulses at the perturbed taps, of unequal heights so that no symmetry hides a mode."""
+        test = self.experiment
+        rig, sizes = test.rig, self.size * test.sizes(step)
+        values = np.zeros(len(rig.inputs) + len(test.taps))
+        values[len(rig.inputs) :][test.index] = sizes * (-0.83) ** (np.arange(len(sizes)) % 7)
+        length = step * (PULSE_SAMPLES if step > 2 * rig.dt else 1)
+        count, tolerance = (1200, 1e-12) if self.careful else (300, 1e-9)
+        plan = Plan(test.injection(scale), pulse(values, length), 0 * rig.states, step, count)
+        return replace(plan, rtol=tolerance, atol=tolerance * self.size)
+
+    def read(self, scale: float) -> Reading:
+        """The worst that any of the experiment's looks shows."""
+        steps = self.experiment.steps
+        first = self._look(scale, steps[0], bool(self.experiment.margin.frequency))
+        others = (self._look(scale, step, False) for step in steps[1:])
+        return first if first.fails else next((found for found in others if found.fails), first)
+
+    def _look(self, scale: float, step: float, oscillating: bool) -> Reading:
+        test = self.experiment
+        for _ in range(6):  # Look closer while the run escapes before it can be read.
+            plan, units = self.plan(scale, step), self.size * test.sizes(step)
+            trace = test.rig.run(replace(plan, limits=test.limits(1e3 * _LINEAR_GROWTH * units)))
+            if trace.ending == "stalled":
+                return Reading("unclear", trace, doubt="the integrator stalled")
+            sizes = np.abs(trace.before[:, test.index] / units).max(axis=1, initial=0.0)
+            early = sizes[: 4 * PULSE_SAMPLES].max(initial=0.0)
+            if early and (grown := sizes > _LINEAR_GROWTH * early).any():
+                trace = trace.until(int(grown.argmax()))
+            record = trace.before[PULSE_SAMPLES + 1 :, test.index] / units
+            if len(record) > FEWEST_SAMPLES or step == (step := test.rig.grid(step / 6)):
+                break
+        if len(record) <= FEWEST_SAMPLES // 3:
+            return Reading("departure", trace)
+        rounding = 1e-14 * np.abs(test.rig.signals[test.index] / units).max()
+        if sizes.max() <= rounding:
+            return Reading("unclear", trace, doubt="the kick did not come back around the loop")
+        swing = np.ptp(record, axis=0).max()
+        if swing <= max(rounding, 1e3 * plan.rtol * sizes.max()):
+            return Reading("decay", trace)
+        late = record[len(record) // 4 :]
+        if (
+            self.careful
+            and trace.ending == "complete"
+            and np.ptp(late, axis=0).max() > 1e-8 * swing
+        ):
+            record = late  # Leave behind the strong modes, which could hide a weak one.
+        noise = max(10 * plan.rtol * sizes.max(), rounding) / np.ptp(record, axis=0).max()
+        return self._read(trace, record, plan, noise, oscillating)
+
+    def _read(
+        self, trace: Trace, record: Array, plan: Plan, noise: float, oscillating: bool
+    ) -> Reading:
+        test, escaped = self.experiment, trace.ending != "complete"
+        fit, span = fit_modes(record, plan.step, noise), plan.step * len(record)
+        if fit.misfit > 0.02:
+            if escaped:
+                return Reading("departure", trace)
+            found = trend(record, plan.step, np.abs(record).max(), test.drift(span), 0.02)
+            poles = (complex(found.rate, found.frequency),)
+            doubt = "the response is not that of a linear loop"
+            return Reading(found.outcome if found.final else "unclear", trace, poles, doubt=doubt)
+
+        def error(mode: Mode) -> float:
+            bias = 100 * plan.rtol * abs(mode.pole)  # The integrator's own damping.
+            return 4 * abs(mode.doubt.real) + 0.5 * abs(mode.doubt) + bias
+
+        # What is slow beside the record cannot be told from drift, and is left to another look.
+        floor = max(test.slowest, (1.0 if oscillating else 0.01) / span)
+        modes = [mode for mode in fit.modes if abs(mode.pole) >= floor]
+        if growing := tuple(mode.pole for mode in modes if mode.pole.real > error(mode)):
+            return Reading("growth", trace, growing, max(pole.real for pole in growing))
+        if escaped and not any(mode.pole.real > 0 for mode in fit.modes if abs(mode.pole) < floor):
+            return Reading("departure", trace)
+        sound = [mode for mode in modes if abs(mode.doubt) < 0.01 * abs(mode.pole)]
+        poles = tuple(mode.pole for mode in sound)
+        critical = min(poles, key=lambda p: abs(p - 1j * test.margin.frequency), default=math.nan)
+        if any(mode.pole.real > -error(mode) for mode in sound):
+            doubt = "an oscillation neither grew nor decayed by a measurable amount"
+            return Reading("unclear", trace, poles, critical.real, doubt)
+        return Reading("decay", trace, poles, critical.real)

@@ -1,0 +1,141 @@
+"""What a user's manoeuvre, large or small, leads to in a perturbed loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.margins.arrays import Array
+from dmsim.simulation.envelope import WINDOWS, trend
+from dmsim.simulation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading
+from dmsim.simulation.forcing import Forcing, Inputs, from_inputs, initial_offsets
+from dmsim.simulation.kick import Kick
+from dmsim.simulation.modes import FEWEST_SAMPLES, fit_modes
+from dmsim.simulation.rig import Plan, Trace
+
+# A copy this much smaller shows what the response would be if the loop stayed linear.
+_SMALL = 1e-3
+# A run ends once it is this many times larger than that.
+_RUNAWAY = 100.0
+
+
+@dataclass(frozen=True)
+class Manoeuvre:
+    """Offsets to the states and inputs. `rate` is the small-signal decay at BELOW, in 1/s."""
+
+    experiment: Experiment
+    initial: Array
+    forcing: Forcing
+    rate: float
+
+    @classmethod
+    def of(cls, test: Experiment, initial: Mapping[str, float] | None, inputs: Inputs) -> Manoeuvre:
+        """The user's manoeuvre, which must disturb the loop and then come to an end."""
+        step, model = test.steps[0], test.rig.model
+        horizon = max(20_000 * step, 600.0)
+
+        def scan() -> Array:
+            return np.r_[0.0, np.geomspace(min(step, 1e-2) / 10, horizon, 12_000)]
+
+        offsets, forcing = initial_offsets(model, initial), from_inputs(model, inputs, scan)
+        if forcing.finish > horizon / 2:
+            raise InputError(
+                f"The manoeuvre's inputs still change after {horizon / 2:.4g} s. Let them become"
+                " constant, so that the response can be seen to decay."
+            )
+        if not (offsets.any() or forcing.finish or forcing.at(0.0).any()):
+            raise InputError(
+                "The manoeuvre disturbs nothing. Give a nonzero offset, or leave out `initial` and"
+                " `inputs` to use a small kick."
+            )
+        return cls(test, offsets, forcing, -Kick(test).read(BELOW).rate)
+
+    def scaled(self, factor: float) -> Manoeuvre:
+        """The same, at another size."""
+        return replace(self, initial=factor * self.initial, forcing=self.forcing.scaled(factor))
+
+    def plan(self, scale: float, step: float) -> Plan:
+        """The run, still without its length."""
+        return Plan(self.experiment.injection(scale), self.forcing, self.initial, step, 0, 1e-7)
+
+    def _linear(self, scale: float, count: int) -> Array:
+        """The perturbed taps' response, as a linear loop would give it."""
+        test = self.experiment
+        plan = replace(self.scaled(_SMALL).plan(scale, test.steps[0]), count=count, atol=1e-14)
+        return test.rig.run(replace(plan, rtol=1e-5)).before[:, test.index] / _SMALL
+
+    def read(self, scale: float) -> Reading:
+        """Run until the outcome is clear."""
+        test, step = self.experiment, self.experiment.steps[0]
+        start, window = math.ceil(self.forcing.finish / step) + 1, 8 * SAMPLES_PER_PERIOD
+        steady = 3e-3
+        if self.rate > 0:  # A window must show the decay at 0.99, a fifth as fast as `rate`.
+            window *= int(np.clip(0.1 / (self.rate * window * step), 1, 16))
+            steady = min(steady, 0.1 * self.rate * window * step)
+        sizes = test.sizes(step)
+        shares = np.abs(self._linear(scale, start + 2 * SAMPLES_PER_PERIOD)).max(axis=0) / sizes
+        # With nothing to go by, a dead zone has swallowed the small copy.
+        units = sizes * (np.maximum(shares, 0.01 * shares.max()) if shares.any() else 1.0)
+        limits = test.limits(_RUNAWAY * units) if shares.any() else math.inf
+        atol = 1e-9 * float(np.clip(shares.max() or 1.0, 1e-8, 1.0))
+        plan = replace(self.plan(scale, step), atol=atol, limits=limits)
+        for stretch in (1, 2, 4, 8):
+            trace = test.rig.run(replace(plan, count=start + (WINDOWS + 1) * window * stretch))
+            record = trace.before[:, test.index] / units
+            if trace.ending != "complete":
+                return self._escape(trace, record[start:])
+            tail, peak = record[-WINDOWS * window * stretch :], float(np.abs(record).max())
+            if not peak:
+                return Reading("unclear", trace, doubt="the manoeuvre did not reach the loop")
+            found = trend(tail, step, peak, test.drift(len(tail) * step), steady)
+            if found.final:
+                break
+        if steady < 2e-4 and found.outcome == "limit cycle":
+            return Reading(
+                "unclear", trace, doubt="the loop is too lightly damped to judge in time"
+            )
+        if found.outcome == "decay" and shares.any() and self._stays_away(scale, trace, units):
+            return Reading("departure", trace)
+        poles = _early_poles(record[start:], step, found.outcome != "decay")
+        return Reading(found.outcome, trace, poles or (complex(found.rate, found.frequency),))
+
+    def _stays_away(self, scale: float, trace: Trace, units: Array) -> bool:
+        """Whether a run that is calm again has come to rest far from where a small one does."""
+        end = trace.before[-1, self.experiment.index] / units
+        if np.abs(end).max() < 0.5:
+            return False
+        expected = self._linear(scale, len(trace.time) - 1) / units
+        # A lasting input leads to a new trim, which nonlinearity alone moves a good deal.
+        room = 10.0 if self.forcing.at(trace.time[-1]).any() else 0.5
+        return bool(np.abs(end - expected[-1]).max() > room * max(np.abs(expected).max(), 1.0))
+
+    def _escape(self, trace: Trace, record: Array) -> Reading:
+        """A run that ended early: growth if it is still a linear loop's, otherwise departure."""
+        step = self.experiment.steps[0]
+        if trace.ending == "stalled":
+            return Reading("unclear", trace, doubt="the integrator stalled")
+        if trace.ending == "limit" and len(record) > FEWEST_SAMPLES:
+            fit = fit_modes(record[-600:], step, 1e-6)
+            growing = tuple(mode.pole for mode in fit.modes if mode.pole.real > 0)
+            if fit.misfit < 1e-3 and growing:
+                if max(map(abs, growing)) >= self.experiment.slowest:
+                    return Reading("growth", trace, growing)
+                doubt = "a mode slower than the band carried the run away first"
+                return Reading("unclear", trace, doubt=doubt)
+        return Reading("departure", trace, _early_poles(record, step, growing=True))
+
+
+def _early_poles(record: Array, step: float, growing: bool) -> tuple[complex, ...]:
+    """The modes just after a manoeuvre, if the response is linear there."""
+    sizes = np.abs(record[:300]).max(axis=1, initial=0.0)
+    grown = sizes > 30 * sizes[:FEWEST_SAMPLES].max(initial=0.0)
+    record = record[: grown.argmax() if grown.any() else 300]
+    if len(record) < FEWEST_SAMPLES or not np.ptp(record, axis=0).any():
+        return ()
+    fit = fit_modes(record, step, 1e-6)
+    poles = [mode.pole for mode in fit.modes if (mode.pole.real > 0) == growing]
+    return tuple(poles) if fit.misfit < 1e-3 else ()

@@ -1,0 +1,63 @@
+"""The exponential modes in a record, by the matrix pencil method (Hua and Sarkar, 1990)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dmsim.margins.arrays import Array
+
+FEWEST_SAMPLES = 40
+
+
+class Mode(NamedTuple):
+    """A pole in 1/s with a non-negative imaginary part, and how far a second fit puts it."""
+
+    pole: complex
+    doubt: complex
+
+
+class Fit(NamedTuple):
+    """The modes that stand clear of the misfit, and the misfit as a share of the record."""
+
+    modes: list[Mode]
+    misfit: float
+
+
+def fit_modes(record: Array, step: float, noise: float) -> Fit:
+    """Fit a record, indexed [time, channel], whose relative error is about `noise`.
+
+    The record is differenced first, which removes the constant that a pole at zero leaves.
+    """
+    changes = np.diff(record, axis=0)
+    changes = changes / np.abs(changes).max()
+    roots = _roots(changes, min(len(changes) // 3, 64), noise)
+    others = _roots(changes[len(changes) // 12 :], min(len(changes) // 4, 45), 3 * noise)
+    if not len(roots) or not len(others):
+        return Fit([], 1.0)
+    logs, steps = np.log(roots), np.arange(len(changes))[:, None]
+    shapes = np.exp(logs * (steps - np.where(logs.real > 0, len(changes) - 1, 0)))
+    shapes /= np.linalg.norm(shapes, axis=0)
+    weights = np.linalg.lstsq(shapes, changes.astype(complex))[0]
+    whole = float(np.linalg.norm(changes))
+    misfit = float(np.linalg.norm(changes - (shapes @ weights).real)) / whole
+    clear = np.linalg.norm(weights, axis=1) / whole > 30 * max(misfit, noise)
+    poles, second = logs / step, np.log(others) / step
+    modes = [
+        Mode(complex(pole), complex(second[np.abs(second - pole).argmin()] - pole))
+        for pole in poles[clear & (poles.imag >= 0)]
+    ]
+    return Fit(modes, misfit)
+
+
+def _roots(record: Array, depth: int, noise: float) -> Array:
+    windows = sliding_window_view(record, depth, axis=0).reshape(-1, depth)
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(windows, mode="r"))
+    floor = max(noise * strengths[0], 10 * strengths[-depth // 4])
+    basis = directions[: int((strengths > floor).sum())].T
+    if not basis.size:
+        return np.zeros(0, complex)
+    roots = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
+    return roots[np.abs(roots) > 1e-12]

@@ -1,0 +1,88 @@
+"""One nonlinear simulation, with a perturbation if one is given."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim.modeling.operating_point import OperatingPoint
+from dmsim.modeling.signals import number
+from dmsim.simulation.forcing import Inputs, from_inputs, initial_offsets
+from dmsim.simulation.injection import from_systems
+from dmsim.simulation.rig import Plan, Rig
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_RECORDS = 1_000_000
+
+
+def positive(value: Any, name: str) -> float:
+    """A positive, finite number, or an error."""
+    if not 0 < number(value, name) < math.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def simulate(
+    op: OperatingPoint,
+    duration: float,
+    *,
+    inject: Mapping[str, Any] | None = None,
+    initial: Mapping[str, float] | None = None,
+    inputs: Inputs = None,
+    step: float | None = None,
+    rtol: float = 1e-8,
+    atol: float = 1e-11,
+) -> xr.Dataset:
+    """Simulate from an operating point for `duration` seconds.
+
+    Args:
+        op: Where the run starts.
+        duration: Its length in seconds.
+        inject: A python-control system, or a gain, for each of some taps, as from
+            `DiskMargin.perturbation`. It acts on the tap's deviation from trim.
+        initial: Offsets from the trim for some states.
+        inputs: Offsets from the trim for some inputs: numbers, or functions of time in seconds.
+        step: The time between records, in seconds; a multiple of dt for a sampled model.
+        rtol: The integrator's tolerance, relative to each state's deviation from trim.
+        atol: Its absolute tolerance, in the states' own units.
+
+    Returns:
+        A variable over `time` for each state, input and tap (after its perturbation). A run that
+        blows up ends early, and its attribute `ending` is then "departure", not "complete".
+    """
+    rig, duration = Rig(op, hold=False), positive(duration, "duration")
+    if step is None:
+        step = max(duration / 20_000, rig.dt or min(duration / 1000, 0.01))
+    step = rig.grid(positive(step, "step"))
+    if duration / step > MAX_RECORDS:
+        raise InputError(f"A run keeps at most {MAX_RECORDS:,} records. Use a longer step.")
+    count = max(1, math.ceil(duration / step - 1e-9))
+    step = step if rig.dt else duration / count
+    plan = Plan(
+        from_systems(op.model.taps, inject, rig.dt),
+        from_inputs(
+            op.model, inputs, lambda: np.linspace(0, count * step, max(4 * count, 4000) + 1)
+        ),
+        initial_offsets(op.model, initial),
+        step,
+        count,
+        positive(rtol, "rtol"),
+        positive(atol, "atol"),
+        absolute=True,
+    )
+    trace = rig.run(plan)
+    if trace.ending == "stalled":
+        warnings.warn(
+            f"The integrator stalled at t = {trace.time[-1]:.6g} s, so the run ends there. The model"
+            " may chatter on a switch: smooth it, or loosen rtol and atol.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return rig.dataset(trace, ending=trace.ending)

@@ -1,0 +1,248 @@
+"""Whether the nonlinear simulation bears out a disk margin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import TYPE_CHECKING, Literal
+
+from dmsim._errors import InputError, check_names, listing
+from dmsim.margins.band import nyquist, on_edge
+from dmsim.margins.measured import AT_DATA_EDGE
+from dmsim.margins.result import DiskMargin
+from dmsim.modeling.operating_point import OperatingPoint, check_operating_point
+from dmsim.simulation.experiment import ABOVE, BELOW, Experiment, Reading
+from dmsim.simulation.forcing import Inputs
+from dmsim.simulation.kick import Kick
+from dmsim.simulation.manoeuvre import Manoeuvre
+from dmsim.simulation.onset import Onset, find_onset, injectable
+from dmsim.simulation.run import MAX_RECORDS, positive
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Verdict = Literal["confirmed", "contradicted", "inconclusive", "not_applicable"]
+Reader = Callable[[float], Reading]
+
+_FREQUENCY_TOLERANCE = 0.02
+# Tried in turn while the prediction is not borne out: for light damping, for a limit or corner
+# close to the trim, and for dead zones of any width.
+_KICKS = ((1e-5, False), (1e-5, True), (1e-8, False), *((10.0**k, False) for k in range(-3, 2)))
+_DOES = {
+    "decay": "decays",
+    "growth": "grows",
+    "limit cycle": "settles into a limit cycle",
+    "departure": "departs",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """What simulating a margin's perturbation showed.
+
+    Attributes:
+        verdict: "confirmed", "contradicted", "inconclusive" or "not_applicable".
+        reason: Why, in words.
+        frequency: The mean frequency of the runs at 0.95 and 1.05, in rad/s; NaN if unknown.
+        onset: The least scale of the perturbation at which the run stops decaying, to 1%. It is
+            0 if the unperturbed loop fails, inf if no scale up to 10 does, and NaN if unknown.
+        runs: The runs at 0.95 and 1.05, by scale. Each has its `outcome` as an attribute.
+        notes: Whatever qualifies the answer, in words.
+    """
+
+    verdict: Verdict
+    reason: str
+    frequency: float = math.nan
+    onset: float = math.nan
+    runs: dict[float, xr.Dataset] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        lines = [f"Validation: {self.verdict}", f"  reason     {self.reason}"]
+        if not math.isnan(self.onset):
+            lines.append(f"  onset      {self.onset:.3g} times the perturbation")
+        return "\n".join(lines + [f"  note       {note}" for note in self.notes])
+
+
+def validate(
+    op: OperatingPoint,
+    margin: DiskMargin,
+    *,
+    initial: Mapping[str, float] | None = None,
+    inputs: Inputs = None,
+) -> Validation:
+    """Simulate at 0.95 and 1.05 times a margin's perturbation, and find where decay stops.
+
+    `op` may belong to another, more detailed model with the same point names. `initial` and
+    `inputs` are a manoeuvre, as offsets from the trim (see `simulate`; times are in seconds),
+    whose inputs must become constant. Without one, a small kick is used.
+    """
+    if obstacle := why_not_injectable(op, margin):
+        return Validation("not_applicable", obstacle, onset=math.nan if margin.stable else 0.0)
+    experiment = Experiment(op, margin)
+    trial, read = _trial(experiment, initial, inputs)
+    notes = []
+    if isinstance(trial, Kick) and trial.size > Kick.size:
+        notes.append(
+            f"This took a kick {trial.size / Kick.size:,.0f} times the usual size. A dead zone or"
+            " quantizer may open the loop for smaller signals."
+        )
+    if experiment.drifting:
+        notes.append(f"The trim's own drift in {listing(experiment.drifting)} was taken out.")
+    onset = find_onset(read, margin)
+    verdict, reason = _judge(read, onset, margin, manoeuvre=bool(initial or inputs))
+    runs = {
+        scale: experiment.rig.dataset(read(scale).trace, scale=scale, outcome=read(scale).outcome)
+        for scale in (BELOW, ABOVE)
+    }
+    frequency = _mean_pole(read(BELOW), read(ABOVE), margin)[0].imag
+    return Validation(verdict, reason, frequency, onset.scale, runs, tuple(notes))
+
+
+def run_at(
+    op: OperatingPoint,
+    margin: DiskMargin,
+    scale: float,
+    *,
+    initial: Mapping[str, float] | None = None,
+    inputs: Inputs = None,
+    duration: float | None = None,
+) -> xr.Dataset:
+    """One run as `validate` makes them, at any scale, and optionally for `duration` seconds."""
+    if obstacle := why_not_injectable(op, margin, scale):
+        raise InputError(obstacle)
+    experiment = Experiment(op, margin)
+    trial, read = _trial(experiment, initial, inputs)
+    step, reading = experiment.steps[0], read(scale)
+    trace = reading.trace
+    if duration is not None:
+        count = math.ceil(positive(duration, "duration") / step)
+        if count > MAX_RECORDS:
+            raise InputError(f"duration can be at most {MAX_RECORDS * step:.4g} s for this case.")
+        trace = experiment.rig.run(replace(trial.plan(scale, step), count=count))
+    return experiment.rig.dataset(trace, scale=scale, outcome=reading.outcome)
+
+
+def why_not_injectable(op: OperatingPoint, margin: DiskMargin, scale: float = ABOVE) -> str:
+    """What prevents injecting this margin's perturbation at a scale; empty if nothing does."""
+    check_operating_point(op)
+    if not isinstance(margin, DiskMargin):
+        raise InputError(
+            f"This needs one DiskMargin, not {type(margin).__name__}. From loop_margins, pick one"
+            " by its point."
+        )
+    check_names("point", margin.points, op.model.taps)
+    if not 0 <= scale < math.inf:
+        raise InputError(f"scale must be a finite number, zero or more, not {scale!r}.")
+    if not margin.stable:
+        return "The loop is unstable as it is, so there is no perturbation to inject."
+    if not margin.delta:
+        return "No perturbation destabilizes this loop."
+    if margin.frequency == math.inf:
+        return "The worst case is at infinite frequency, which no simulation can show."
+    if margin.frequency > nyquist(op.model.dt) * (1 + 1e-9):
+        return "The worst case lies past this model's Nyquist frequency."
+    if not injectable(margin, scale):
+        return (
+            f"No stable system realizes {scale:g} times the perturbation: at that size the disk"
+            " reaches infinite gain."
+        )
+    return ""
+
+
+def _trial(
+    experiment: Experiment, initial: Mapping[str, float] | None, inputs: Inputs
+) -> tuple[Kick | Manoeuvre, Reader]:
+    """What disturbs the loop, and what that leads to at any scale, with each run kept."""
+    if not (initial or inputs):
+        return _best_kick(experiment)
+    manoeuvre = Manoeuvre.of(experiment, initial, inputs)
+    return manoeuvre, cache(manoeuvre.read)
+
+
+def _best_kick(experiment: Experiment) -> tuple[Kick, Reader]:
+    """The first kick that bears out the prediction, or else the first that shows anything."""
+    margin, tried = experiment.margin, []
+    for size, careful in _KICKS:
+        kick = Kick(experiment, size, careful)
+        read = cache(kick.read)
+        below, above = read(BELOW), read(ABOVE)
+        crosses = below.outcome == "decay" and above.outcome == "growth" and not above.doubt
+        if crosses and (careful or _matches(_mean_pole(below, above, margin)[0], margin)):
+            return kick, read
+        tried.append((kick, read))
+        if _at_edge(margin) and not below.doubt and not above.doubt:
+            break
+
+    def doubts(attempt: tuple[Kick, Reader]) -> int:
+        return sum(bool(attempt[1](scale).doubt) for scale in (BELOW, ABOVE))
+
+    return min(tried, key=doubts)
+
+
+def _mean_pole(below: Reading, above: Reading, margin: DiskMargin) -> tuple[complex, float]:
+    """The mean of the two runs' modes that lies nearest the prediction, and how far they differ."""
+    pairs = [((a + b) / 2, abs(a - b)) for a in below.poles for b in above.poles]
+    unknown = complex(math.nan, math.nan), math.nan
+    if not margin.frequency:
+        return min(pairs, key=lambda pair: (pair[0].imag, abs(pair[0])), default=unknown)
+    return min(pairs, key=lambda pair: abs(pair[0] - 1j * margin.frequency), default=unknown)
+
+
+def _matches(pole: complex, margin: DiskMargin) -> bool:
+    return abs(pole.imag - margin.frequency) <= _FREQUENCY_TOLERANCE * margin.frequency
+
+
+def _at_edge(margin: DiskMargin) -> bool:
+    cut_short = any(note.startswith(AT_DATA_EDGE) for note in margin.notes)
+    return cut_short or on_edge(margin.frequency, margin.band, margin.dt)
+
+
+def _judge(read: Reader, onset: Onset, margin: DiskMargin, manoeuvre: bool) -> tuple[Verdict, str]:
+    below, above, predicted = read(BELOW), read(ABOVE), margin.frequency
+    if read(0.0).fails:
+        return "contradicted", f"With no perturbation at all, the run {_DOES[read(0.0).outcome]}."
+    if _at_edge(margin):
+        return "inconclusive", (
+            "The worst case is on the edge of the band or of the data, and so is no peak that a"
+            " simulation could confirm. Widen the band."
+        )
+    if below.fails:
+        said = f"At {BELOW} times the perturbation the run {_DOES[below.outcome]}"
+        if onset.scale * margin.alpha_upper >= 0.99 * margin.alpha:
+            return "inconclusive", f"{said}, but only past alpha, in the gap between the bounds."
+        if margin.band and below.poles and min(map(abs, below.poles)) > margin.band[1]:
+            return "inconclusive", f"{said}, at a frequency above the band. Widen the band."
+        return "contradicted", f"{said}: the margin is optimistic, with onset {onset.scale:.3g}."
+    for scale, reading in ((BELOW, below), (ABOVE, above)):
+        if reading.outcome == "unclear":
+            return "inconclusive", f"At {scale} times the perturbation, {reading.doubt}."
+    if not above.fails:
+        if onset.scale < ABOVE:
+            return "inconclusive", (
+                f"The run stops decaying at {onset.scale:.3g} times the perturbation, but decays"
+                f" again at {ABOVE}."
+            )
+        return "contradicted", (
+            f"At {ABOVE} times the perturbation the run still decays: this perturbation does less"
+            " harm than predicted. Another one may do more."
+        )
+
+    mean, spread = _mean_pole(below, above, margin)
+    said = f"The run decays at {BELOW} times the perturbation and {_DOES[above.outcome]} at {ABOVE}"
+    if math.isnan(spread):
+        return "inconclusive", f"{said}, but shows no frequency to compare."
+    seen = f"at {mean.imag:.4g} rad/s against {predicted:.4g} predicted"
+    if _matches(mean, margin):
+        return "confirmed", f"{said}, {seen if predicted else 'without oscillating, as predicted'}."
+    if manoeuvre:
+        return "inconclusive", f"{said}, but {seen}. A large signal can shift the frequency."
+    at_onset = _mean_pole(onset.below or below, onset.above or above, margin)[0]
+    if _matches(at_onset, margin) or abs(mean.imag - predicted) < spread / 2:
+        return "inconclusive", (
+            f"{said}, but {seen}. The mode moves too far between the two scales for their mean to"
+            f" tell; at the onset it is at {at_onset.imag:.4g} rad/s."
+        )
+    return "contradicted", f"{said}, but {seen}."
