@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmsim.campaign import layout
 from dmsim.campaign.stored import Requirement, Stored
 from dmsim.margins.disk import Disk
 from dmsim.report import regions
@@ -140,13 +139,16 @@ def _kinds_of_note(stored: Stored) -> list[dict[str, Any]]:
                 patterns[line] = _NUMERAL.sub("#", line)
             example = {"text": line, "at": [case, column], "cases": set()}
             kinds.setdefault(patterns[line], example)["cases"].add(case)
-    return [kind | {"cases": len(kind["cases"])} for kind in kinds.values()]
+    # A note that every case carries says the least, so the rarest come first.
+    rarest = sorted(kinds.values(), key=lambda kind: len(kind["cases"]))
+    return [kind | {"cases": len(kind["cases"])} for kind in rarest]
 
 
 def _found(stored: Stored) -> list[dict[str, Any]]:
     if len(stored) == stored.planned:
         return []
-    columns = zip(*(stored.dataset[name].values for name in layout.FOUND), strict=True)
+    names = ("found_target", "found_start", "found_evaluations")
+    columns = zip(*(stored.dataset[name].values for name in names), strict=True)
     return [
         {"target": str(target), "start": int(start), "evaluations": int(evaluations)}
         for target, start, evaluations in columns

@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -19,7 +21,11 @@ from dmsim.margins.measured import Measured
 from dmsim.margins.result import DiskMargin
 from dmsim.margins.scaling import norms, rough_logs, upper_bounds
 
-_FREQUENCIES = 72
+_FREQUENCIES = 48
+# Each round halves this many of the intervals over which the response moves the most.
+_ROUNDS, _HALVED = 3, 14
+# With no band, the grid starts no further than this factor below the lowest critical frequency.
+_REACH = 1e3
 _ENTRIES_AT_ONCE = 2_000_000
 _SCALING_TOLERANCE = 1e-2
 
@@ -39,10 +45,22 @@ class Responses:
             self.quality = np.array([loop.omega, loop.quality])
             marks = np.append(marks, np.geomspace(grid[0], grid[-1], _FREQUENCIES)[1:-1])
             self.frequency = np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])])
-            self._sensitivity = loop.curve(loop.points, 0.0)(self.frequency)
+            respond = loop.curve(loop.points, 0.0)
         else:
-            self.frequency = np.union1d(grid, marks[(marks > 0) & (marks < nyquist(loop.dt))])
-            self._sensitivity = _sensitivity(loop, self.frequency)
+            marks = marks[(marks > 0) & (marks < nyquist(loop.dt))]
+            if not band[0] and marks.size and 0 not in critical and grid[0] < marks.min() / _REACH:
+                grid = pick_frequencies(loop, None, (marks.min() / _REACH, band[1]), _FREQUENCIES)
+            self.frequency, respond = np.union1d(grid, marks), partial(_sensitivity, loop)
+        self._sensitivity = respond(self.frequency)
+        for _ in range(_ROUNDS):
+            self._refine(respond)
+
+    def _refine(self, respond: Callable[[Array], Array]) -> None:
+        moves = np.abs(np.diff(np.diagonal(self._sensitivity, axis1=1, axis2=2), axis=0))
+        widest = np.argsort(moves.max(axis=1))[-_HALVED:]
+        added = np.sqrt(self.frequency[widest] * self.frequency[widest + 1])
+        self.frequency, order = np.unique(np.append(self.frequency, added), return_index=True)
+        self._sensitivity = np.concatenate([self._sensitivity, respond(added)])[order]
 
     def nearest(self, frequency: float) -> int:
         """The index of a critical frequency."""

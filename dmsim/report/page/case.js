@@ -7,6 +7,8 @@ function drawCase(c, a) {
   fill("case-margins", hasLoop(c) && marginTable(c, a));
   drawTrim(c);
   show("case-analysis", hasLoop(c));
+  show("picked-figure", data.details[c]?.analyses?.[a]?.alpha);
+  fill("picked-title", `${analyses[a].name} against frequency`);
   if (!hasLoop(c)) return;
 
   const { name, points } = analyses[a], detail = data.details[c], own = detail?.analyses?.[a];
@@ -35,7 +37,7 @@ function about(c) {
   const missed = requirements.filter((_, r) => word("outcome", c * requirements.length + r) === "fail");
   return [
     (word("message", c) || status(c) !== "ok") && callout(word("message", c) || STATUS_NAMES[status(c)], failing.has(c) ? "bad" : ""),
-    status(c) === "ok" && missed.length > 0 && callout(`Misses ${missed.map(({ name }) => name).join("; ")}.`, "bad"),
+    status(c) === "ok" && missed.length > 0 && callout(`Misses the requirement${missed.length > 1 ? "s" : ""} ${missed.map(({ name }) => `“${name}”`).join(" and ")}.`, "bad"),
     ANALYSES.filter((a) => contradicted(c, a)).map((a) =>
       callout(`Simulation contradicted the margin of ${analyses[a].name}. Do not rely on it.`, "bad")),
     search && callout([
@@ -52,11 +54,11 @@ function drawPicked(c, current) {
   const rows = ANALYSES.map((a) => analysisRow(c, a, current,
     ["alpha", "gain_margin_db", "phase_margin_deg"].map((key) => marginCell(key, c, a))));
   fill("picked",
-    h("h3", {}, `Case ${c} `, chip(resultOf(c))),
-    parameters.length > 0 && h("p", {}, parameters.map((each) => `${each.name} ${setting(each, c)}`).join(", ")),
+    h("div", { class: "subhead" }, h("h3", {}, `Case ${c} `, chip(resultOf(c))),
+      h("button", { id: "details", class: "button", click: () => goTo("case") }, "Details ↓")),
+    parameters.length > 0 && h("p", {}, caseLabel(c)),
     about(c),
     status(c) === "ok" && h("div", { class: "scroll" }, table(["Analysis", ["α"], ["±dB"], ["±deg"]], rows)),
-    h("button", { class: "button", click: () => goTo("case") }, "Show the details ↓"),
   );
 }
 
@@ -125,16 +127,19 @@ function drawPerturbation(c, a, factors) {
     cell(den.length > 1 ? h("span", { class: "fraction" }, polynomial(num), polynomial(den)) : brief(num[0], digits)),
   ));
   fill("perturbation", table(["Point", "δ", "Transfer function"], rows), hint(
-    `Each multiplies its signal's change from the trim. Together they put a closed-loop pole on the stability boundary at ${figure(number("frequency", c, a), 4)} rad/s.`,
+    `Multiplying each signal's change from the trim by its transfer function puts a closed-loop pole on the stability boundary at ${figure(number("frequency", c, a), 4)} rad/s.`,
     dt > 0 && ` The sample time is ${brief(dt)} s.`,
   ));
 }
 
 function drawTrim(c) {
   const values = data.numbers.trim.subarray(c * data.signals.length, (c + 1) * data.signals.length);
+  // The solver leaves rounding where a value is zero.
+  const noise = 1e-13 * extent(values.map(Math.abs))[1];
+  const shown = (value) => (value && Math.abs(value) < noise ? h("span", { title: brief(value) }, "≈ 0") : brief(value));
   const groups = [["state", "States"], ["input", "Inputs"], ["tap", "Taps"]].map(([wanted, title]) => {
     const entries = data.signals.flatMap(([name, kind, unit], i) =>
-      (kind === wanted && !Number.isNaN(values[i]) ? [[withUnit(name, unit), brief(values[i])]] : []));
+      (kind === wanted && !Number.isNaN(values[i]) ? [[withUnit(name, unit), shown(values[i])]] : []));
     return entries.length > 0 && [h("h4", {}, title), pairs("columns", entries)];
   });
   show("trim-card", groups.some(Boolean));

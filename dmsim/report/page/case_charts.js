@@ -34,22 +34,29 @@ function drawCurve(c, a, { frequency, quality }, own, applying, annotations) {
     quality && dots(halves(quality)[0], halves(quality)[0].map(() => 0.03 * top), { symbol: "line-ns-open", size: 8, color: GREY }, {
       name: "measured", hoverinfo: "x+text", hovertext: Array.from(halves(quality)[1], (value) => `quality ${figure(value)}`),
     }),
-    dots([], [], {}, { yaxis: "y2", showlegend: false }),
+    // Plotly draws a second axis only if a trace uses it.
+    dots([first], [0], { opacity: 0 }, { yaxis: "y2", showlegend: false, hoverinfo: "skip" }),
   ]);
-  draw("curve", traces, {
+  const axes = () => ({
     xaxis: axis("Frequency (rad/s)", {
-      type: "log", range: [Math.log10(first), Math.log10(last)], hoverformat: ".3~g", tickformat: "~g",
-      dtick: decades > 2.2 ? Math.ceil(decades / 7) : "D2", minorloglabels: "complete",
+      type: "log", range: [Math.log10(first), Math.log10(last)], hoverformat: ".3~g", tickangle: 0,
+      tickformat: first > 1e-4 && last < 1e5 ? "~g" : "", minorloglabels: "complete",
+      dtick: decades > 1.7 ? Math.ceil(decades / 6) : "D2",
     }),
     yaxis: axis("Disk margin α", { range: [0, top], hoverformat: ".3~g" }),
+  });
+  draw("picked-curve", structuredClone(traces.slice(0, -1)), { ...axes(), showlegend: false });
+  draw("curve", traces, {
+    ...axes(),
     yaxis2: axis("", {
-      overlaying: "y", matches: "y", side: "right", range: [0, top], showgrid: false, tickfont: { size: 10, color: GREY },
+      overlaying: "y", matches: "y", side: "right", range: [0, top], showgrid: false, automargin: false,
+      tickfont: { size: 10, color: "#566270" },
       tickmode: "array", tickvals: ticks.map((tick) => tick[0]), ticktext: ticks.map((tick) => tick[1]),
     }),
-    annotations, showlegend: true,
+    margin: { l: 46, r: 72, t: 8, b: 42 }, annotations, showlegend: true,
   });
   const outside = critical < first || critical > last ? ", beyond the edge of this chart" : "";
-  fill("curve-note", !Number.isNaN(critical) && `Least: α = ${figure(alpha)} at ${figure(critical)} rad/s${outside}. `,
+  fill("curve-note", !Number.isNaN(critical) && `Least${data.band ? ` from ${bandText(data.band)}` : ""}: α = ${figure(alpha)} at ${figure(critical)} rad/s${outside}. `,
     quality && `Interpolated between ${quality.length / 2} measured frequencies; least quality ${figure(extent(halves(quality)[1])[0])}.`);
 }
 

@@ -13,7 +13,7 @@ const seriesLine = (i, width = 1.6) => ({
 });
 
 const axis = (title, more = {}) => ({
-  title: { text: plain(title), standoff: 8 }, gridcolor: "#edf0f3", linecolor: "#aab3be", showline: true,
+  title: { text: plain(title), standoff: 8, font: { size: 12 } }, gridcolor: "#edf0f3", linecolor: "#aab3be", showline: true,
   zeroline: false, ticks: "outside", ticklen: 3, tickcolor: "#aab3be", automargin: true, exponentformat: "power",
   ...more,
 });

@@ -87,8 +87,8 @@ function drawMapControls({ x, y, others }, read) {
 }
 
 /** Orange below the limit and blue above it, with a sharp break. Slices share one scale. */
-function colouring(read) {
-  let [low, high] = extent([...read.values, read.limit]);
+function colouring({ pinned }, read, marks) {
+  let [low, high] = extent([...(pinned.length ? read.values : marks.map(({ value }) => value)), read.limit]);
   const { limit, measure } = read;
   if (measure.change) high = -(low = -Math.max(-low, high));
   if (low === high) [low, high] = [low - (measure.signed ? 0.1 : 0), high + 0.1];
@@ -98,7 +98,7 @@ function colouring(read) {
     ...(split > 0 ? [[0, below[0]], [split, below[1]]] : []),
     ...(split < 1 ? [[split, above[0]], [1, above[1]]] : []),
   ];
-  const colorbar = { thickness: 12, outlinewidth: 0, title: { text: clipped(read.label, 44), side: "right" } };
+  const colorbar = { thickness: 12, outlinewidth: 0, title: { text: clipped(read.label, 44), side: "right", font: { size: 12 } } };
   return { low, high, colorscale, colorbar, clamp: (value) => Math.max(low, Math.min(high, value)) };
 }
 
@@ -108,8 +108,8 @@ function levelTicks(parameter, codes) {
   return { tickvals, ticktext: tickvals.map((i) => clipped(brief(parameter.levels[codes[i]], 4), 20)) };
 }
 
-function grid({ x, y }, read, marks) {
-  const width = x.planned.length, height = y.planned.length, colours = colouring(read);
+function grid(cut, read, marks) {
+  const { x, y } = cut, width = x.planned.length, height = y.planned.length, colours = colouring(cut, read, marks);
   const matrix = (entry) => range(height).map((j) => range(width).map((i) => entry(marks[j * width + i])));
   const cellAxis = (parameter) => axis(withUnit(parameter.name, parameter.unit), {
     ...levelTicks(parameter, parameter.planned), range: [-0.52, parameter.planned.length - 0.48], showgrid: false, showline: false,
@@ -152,8 +152,9 @@ function valueAxis(parameter) {
 
 const dotSize = (count) => Math.max(3.5, Math.min(10, 200 / Math.sqrt(count)));
 
-function cloud({ x, y }, read) {
-  const { low, high, colorscale, colorbar, clamp } = colouring(read);
+function cloud(cut, read, marks) {
+  const { x, y } = cut;
+  const { low, high, colorscale, colorbar, clamp } = colouring(cut, read, marks);
   return {
     place: ({ c }) => [along(x, c), along(y, c)],
     traces: (layer, valued) => {
@@ -199,7 +200,7 @@ function profile({ x, gridded }, read, marks) {
     },
     layout: {
       xaxis: valueAxis(x),
-      yaxis: axis(read.label, { range: [low - (gaps ? 0.14 : 0.03) * span, low + 1.13 * span] }),
+      yaxis: axis(read.label, { range: [low - (gaps ? 0.14 : 0.06) * span, low + 1.13 * span] }),
       shapes: present([
         limit !== undefined && rule(limit, measure.change ? { color: GREY, width: 1 } : LIMIT),
         gaps && { type: "rect", xref: "paper", x0: 0, x1: 1, y0: low - 0.14 * span, y1: low - 0.04 * span, fillcolor: "#eceff3", line: { width: 0 }, layer: "below" },

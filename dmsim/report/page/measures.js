@@ -59,10 +59,14 @@ function reading() {
   const among = index < 0 ? ANALYSES : [index];
   const worst = CASES.map((c) => leastBy(among, (a) => measure.value(c, a)));
   const missed = measure.misses ?? misses;
+  // A group has no classical margin, and an analysis with no requirement has no slack.
+  const having = among.filter((a) => CASES.some((c) => !Number.isNaN(measure.value(c, a))));
+  const names = (having.length ? having : among).map((a) => analyses[a].name);
+  const some = names.length > 3 ? `${names.length} of the analyses` : names.join(", ");
   return {
     measure, among, index, worst,
     label: withUnit(measure.name, measure.unit),
-    subject: among.length > 1 ? "worst of all analyses" : analyses[among[0]].name,
+    subject: names.length === 1 ? names[0] : `worst of ${names.length < among.length ? some : "all analyses"}`,
     limit: sharedLimit(measure, among),
     values: CASES.map((c) => (worst[c] === undefined || status(c) !== "ok" ? NaN : measure.value(c, worst[c]))),
     flagged: CASES.map((c) => (measure.change ? changeOf(c) === "newly fails" : among.some((a) => missed(c, a)))),

@@ -45,7 +45,7 @@ function drawDrivers(read) {
     if (trend[i] ** 2 < CLEAR_TREND * share[i]) return " · no one direction";
     return trend[i] > 0 ? " · worse when low" : " · worse when high";
   };
-  fill("drivers-title", `What drives α, ${read.subject}`);
+  fill("drivers-title", `What drives α, ${read.among.length > 1 ? "worst of all analyses" : read.subject}`);
   draw("drivers", [{
     type: "bar", orientation: "h", y: range(order.length), x: order.map((i) => 100 * found.share[i]), marker: { color: "#56789a" },
     text: order.map((i) => `${(100 * found.share[i]).toFixed(0)}%${direction(i)}`), textposition: "outside", cliponaxis: false,

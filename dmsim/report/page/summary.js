@@ -1,6 +1,7 @@
 // The answer, and what produced it.
 
 const MOST_NOTES = 3, MOST_CONTRADICTED = 5;
+const UNSTABLE = CASES.filter((c) => status(c) === "unstable");
 
 function drawSummary() {
   drawGate();
@@ -35,9 +36,8 @@ function drawGate() {
     passed && h("p", { class: "reason" },
       requirements.length ? "Every analysed case meets every requirement." : "Every analysed case is stable."),
     failures.map((text) => h("p", { class: "reason" }, text)),
-    cautions.map((text) => h("p", {}, text)),
     hint(scope.join(" · ")),
-  ));
+  ), h("div", {}, cautions.map((text) => h("p", {}, text))));
 }
 
 const placeOf = (c, a) => [caseLink(c, a), isFound(c) && " ★ search"];
@@ -50,7 +50,9 @@ function drawRequirements() {
     return h("tr", {},
       cell(chip(verdict)),
       cell(h("b", {}, name), hint(`${text}, on ${where}`)),
-      [counts.pass, counts.fail, counts.no_trim + counts.no_answer].map((count) => numberCell(whole(count))),
+      numberCell(whole(counts.pass)),
+      numberCell([whole(counts.fail), UNSTABLE.length > 0 && hint(`${whole(UNSTABLE.length)} unstable`)]),
+      numberCell(whole(counts.no_trim + counts.no_answer)),
       numberCell(signed(thinnestSlack), thinnestSlack < 0),
       cell(worst && [placeOf(...worst), hint(status(worst[0]) === "ok" ? analyses[worst[1]].name : "unstable")]),
     );
@@ -59,7 +61,6 @@ function drawRequirements() {
 }
 
 function drawWorst() {
-  const unstable = CASES.filter((c) => status(c) === "unstable");
   const rows = analyses.map(({ name, points, worst: c }, a) => h("tr", {},
     cell(name, points.length > 1 && h("span", { class: "hint", title: points.join(", ") }, ` ×${points.length}`)),
     c === null ? h("td", { colspan: 6, class: "hint" }, "No case has a margin.") : [
@@ -68,11 +69,11 @@ function drawWorst() {
       cell(chip(wordAt("verdict", c, a))),
     ],
   ));
-  fill("worst-title", `Worst ${unstable.length ? "stable " : ""}case of each analysis`);
+  fill("worst-title", `Worst ${UNSTABLE.length ? "stable " : ""}case of each analysis`);
   fill("worst",
-    unstable.length > 0 && callout([
-      `${counted(unstable.length)} ${unstable.length > 1 ? "are" : "is"} unstable, with no margin at all: `,
-      caseLink(unstable[0]), unstable.length > 1 ? " and others." : ".",
+    UNSTABLE.length > 0 && callout([
+      `${counted(UNSTABLE.length)} ${UNSTABLE.length > 1 ? "are" : "is"} unstable, with no margin at all: `,
+      caseLink(UNSTABLE[0]), UNSTABLE.length > 1 ? " and others." : ".",
     ], "bad"),
     table(["Analysis", ["α"], ["Gain ±dB"], ["Phase ±deg"], ["At rad/s"], "Operating point", "Simulation"], rows),
     analyses.some(({ points }) => points.length > 1) && hint("×n: a multi-loop margin, with n points varied together."),
