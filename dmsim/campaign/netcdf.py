@@ -37,7 +37,7 @@ def check_format(dataset: xr.Dataset, subject: str) -> None:
 
 
 class _Spilling(io.RawIOBase):
-    """A file that carries on in memory after a write fails, since HDF5 crashes on such a failure."""
+    """A file that carries on in memory after a write fails, which would crash HDF5."""
 
     def __init__(self, file: io.RawIOBase) -> None:
         self._file: Any = file

@@ -242,7 +242,7 @@ class Search(Section):
 class Measure(Section):
     band: Band | None = None
     amplitude: Positive | dict[str, Positive] | None = None
-    tones: Annotated[int, Field(ge=2)] = 20
+    tones: Annotated[int, Field(ge=4, le=400)] = 20
 
 
 class Run(Section):

@@ -273,6 +273,8 @@ class Stored:
         sweep.attrs = {
             "note": "An upper bound on the nonlinear margin, found along one perturbation.",
             "linear_alpha": float(self.value("alpha", case, analysis)),
+            "skew": self.skew,
+            "points": ", ".join(self.analyses[analysis]),
         }
         return sweep
 

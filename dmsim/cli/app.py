@@ -1,5 +1,6 @@
 """The `dmsim` command. Each subcommand imports its libraries itself, so that help is instant."""
 
+import gc
 import io
 import os
 import sys
@@ -67,4 +68,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="dmsim")
+    # Importing makes many objects and little garbage, and none needs collecting at exit.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="dmsim")
+    finally:
+        gc.freeze()
