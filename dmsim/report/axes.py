@@ -22,6 +22,8 @@ DASHES = ("-", "--", ":", "-.")
 SHADE: dict[str, Any] = {"facecolor": BLUE, "alpha": 0.16, "linewidth": 0}
 LIMIT: dict[str, Any] = {"color": VERMILION, "linestyle": "--", "linewidth": 1.5}
 SPOT: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "", "zorder": 5}
+# A mark that may sit on the edge of the axes.
+EDGE_SPOT: dict[str, Any] = {**SPOT, "clip_on": False}
 
 
 def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -14,8 +14,8 @@ from dmsim.report.overview import provenance
 
 # In the order in which a reviewer should read them.
 KINDS = (
-    "newly fails", "fails, not run before", "no longer trims", "still fails", "newly passes",
-    "still passes", "not compared",
+    "newly fails", "fails in a new way", "fails, not run before", "no longer trims", "still fails",
+    "newly passes", "still passes", "not compared",
 )  # fmt: skip
 _MARGINS = ("alpha", "gain_margin_db", "phase_margin_deg")
 
@@ -46,7 +46,7 @@ def compare(new: Stored, old: Stored) -> dict[str, Any]:
             before[name], change[name] = then, np.where(now == then, 0.0, now - then)
 
     status = np.where(match < 0, "", old.cases["status"].values[match])
-    kind = _kinds(new, status, np.isin(match, old.gate.failing))
+    kind = _kinds(new, old, match, status)
     drop = np.nan_to_num(change["alpha"], nan=0.0).min(axis=1)
     order = np.lexsort((drop, kind))
     return {
@@ -97,8 +97,12 @@ def _keys(stored: Stored) -> list[tuple[tuple[str, ...], int]]:
     return keys
 
 
-def _kinds(new: Stored, old_status: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    status = new.cases["status"].values
+def _kinds(new: Stored, old: Stored, match: np.ndarray, old_status: np.ndarray) -> np.ndarray:
+    status, failed = new.cases["status"].values, np.isin(match, old.gate.failing)
+    worse = (status != old_status) & (status != "ok")
+    for name in {r.name for r in new.requirements} & {r.name for r in old.requirements}:
+        now, then = (each.cases["outcome"].sel(requirement=name).values for each in (new, old))
+        worse |= (now == "fail") & (then[match] == "pass")
     fails = np.isin(np.arange(len(new)), new.gate.failing)
     unseen = np.isin(old_status, ("", "pending"))
     rules = (
@@ -107,6 +111,7 @@ def _kinds(new: Stored, old_status: np.ndarray, failed: np.ndarray) -> np.ndarra
         (unseen, "not compared"),
         (fails & ~failed, "newly fails"),
         ((status == "no_trim") & np.isin(old_status, ("ok", "unstable")), "no longer trims"),
+        (fails & worse, "fails in a new way"),
         (fails, "still fails"),
         (status == "no_trim", "not compared"),
         (failed | (old_status == "no_trim"), "newly passes"),

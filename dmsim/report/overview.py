@@ -29,6 +29,9 @@ def overview(stored: Stored) -> dict[str, Any]:
     """Arrays are flattened in C order, with the case first."""
     cases, attrs, gate = stored.cases, stored.dataset.attrs, stored.gate
     signals = (stored.dataset[name].values for name in ("signal", "signal_kind", "signal_unit"))
+    onset = cases["onset"].values
+    if "amplitude_onset" in cases:
+        onset = np.fmin(onset, np.fmin.reduce(cases["amplitude_onset"].values, axis=2))
     return {
         "name": str(attrs["name"]),
         "count": len(stored),
@@ -41,7 +44,7 @@ def overview(stored: Stored) -> dict[str, Any]:
         "analyses": [_analysis(stored, name) for name in stored.analyses],
         "requirements": [_requirement(stored, i) for i in range(len(stored.requirements))],
         "signals": [list(map(str, row)) for row in zip(*signals, strict=True)],
-        "numbers": {name: cases[name].values for name in _NUMBERS},
+        "numbers": {name: cases[name].values for name in _NUMBERS} | {"least_onset": onset},
         "texts": {name: _coded(cases[name].values) for name in _TEXTS},
         "gate": {
             "passed": gate.passed,

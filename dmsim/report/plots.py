@@ -75,7 +75,7 @@ def plot_margin_curve(
         least = int(np.argmin(values))
         where = float(frequency[least])
         text = f"least: {figure_of(values[least], unit)} at {figure_of(where)} rad/s"
-        style = SPOT | {"marker": {0.0: "<", math.inf: ">"}.get(where, "o"), "clip_on": False}
+        style = {**axes.EDGE_SPOT, "marker": {0.0: "<", math.inf: ">"}.get(where, "o")}
         ax.plot(np.clip(where, w[0], w[-1]), values[least], label=text, **style)
     ax.margins(x=0)
     ax.set_ylim(0, top)
@@ -223,14 +223,14 @@ def plot_amplitude(sweep: xr.Dataset, ax: Axes | None = None) -> Axes:
     outcomes = sweep["outcome"].values
     for index, outcome in enumerate(dict.fromkeys(outcomes[finite])):
         chosen = finite & (outcomes == outcome)
-        style = SPOT | {"color": BLUE, "marker": "osDPv"[index % 5], "clip_on": False}
+        style = {**axes.EDGE_SPOT, "color": BLUE, "marker": "osDPv"[index % 5]}
         ax.plot(size[chosen], onset[chosen], label=literal(outcome), **style)
     for which, level, marker, text in (
         (np.isinf(onset), top, "^", "no onset found"),
         (np.isnan(onset), 0.0, "x", "no answer"),
     ):
         if which.any():
-            style = SPOT | {"marker": marker, "clip_on": False}
+            style = {**axes.EDGE_SPOT, "marker": marker}
             ax.plot(size[which], np.full(which.sum(), level), label=text, **style)
     for i in np.flatnonzero(finite)[:: math.ceil(len(size) / 10)]:
         gain, phase = (float(sweep[name][i]) for name in ("gain_margin_db", "phase_margin_deg"))
@@ -241,8 +241,9 @@ def plot_amplitude(sweep: xr.Dataset, ax: Axes | None = None) -> Axes:
             textcoords="offset points",
             fontsize="x-small",
         )
-    if size.min() > 0 and size.max() > 30 * size.min():
+    if size.min() > 0 and size.max() >= 10 * size.min():
         ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.margins(x=0.1)
     ax.set_ylim(0, top)
     return axes.finished(ax)

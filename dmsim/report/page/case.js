@@ -1,5 +1,7 @@
 // One case: its margins side by side, and the words and numbers behind one analysis.
 
+const LOW_ONSET = 0.95;
+
 function drawCase(c, a) {
   drawPicked(c, a);
   fill("case-title", `Case ${c}`, parameters.length > 0 && parameters.length <= 4 && h("span", {}, caseLabel(c)), " ", chip(resultOf(c)));
@@ -40,6 +42,8 @@ function about(c) {
     status(c) === "ok" && missed.length > 0 && callout(`Misses the requirement${missed.length > 1 ? "s" : ""} ${missed.map(({ name }) => `“${name}”`).join(" and ")}.`, "bad"),
     ANALYSES.filter((a) => contradicted(c, a)).map((a) =>
       callout(`Simulation contradicted the margin of ${analyses[a].name}. Do not rely on it.`, "bad")),
+    ANALYSES.filter((a) => number("least_onset", c, a) < LOW_ONSET && !contradicted(c, a)).map((a) => callout(
+      `In simulation, ${analyses[a].name} keeps at most ${(100 * number("least_onset", c, a)).toFixed(0)}% of its linear margin in the worst manoeuvre.`)),
     search && callout([
       `Found by a search that minimized ${search.target}, in ${counted(search.evaluations, "evaluation")} from `,
       caseLink(search.start, undefined, `case ${search.start}`), ". A search is no proof that nothing worse exists.",

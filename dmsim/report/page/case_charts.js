@@ -7,11 +7,13 @@ const EDGE = { color: BLUE, width: 1.2 };
 const CRITICAL = { symbol: "cross-thin", size: 10, line: { color: INK, width: 1.5 } };
 
 function drawCaseCharts(c, a, detail, own) {
-  const applying = requirements.filter(({ on }) => on[a]);
+  const applying = requirements.filter(({ on }) => on[a]).sort((p, q) => Boolean(p.band) - Boolean(q.band));
   const unstable = own.region ? [] : [notice("<b>Unstable: no margin</b>")];
   drawCurve(c, a, detail, own, applying, unstable);
-  drawLoop(c, a, detail, own, applying, unstable);
-  drawSafe(c, a, own, applying, unstable);
+  // These charts have no frequency axis, so a requirement with its own band would mislead there.
+  const throughout = applying.filter(({ band }) => !band);
+  drawLoop(c, a, detail, own, throughout, unstable);
+  drawSafe(c, a, own, throughout, unstable);
 }
 
 const limitStyle = (i) => ({ ...LIMIT, dash: ["dash", "dot", "dashdot"][i % 3] });
@@ -133,7 +135,7 @@ function drawSafe(c, a, own, applying, annotations) {
   });
   fill("safe-note",
     own.region && `Any variation in the shaded region is safe${analyses[a].points.length > 1 ? ", at each point independently" : ""}. `,
-    applying.some(({ band }) => band) && "A requirement with a band of its own applies only there.");
+    requirements.some(({ on, band }) => on[a] && band) && "A requirement with its own band is drawn only against frequency.");
 }
 
 function drawRun({ scale, outcome, time, signals }, i) {
@@ -156,7 +158,10 @@ function drawAmplitude({ size, onset, gain_margin_db: gain, phase_margin_deg: ph
       textfont: { size: 10 }, hovertext: outcome.map(plain), hoverinfo: "x+y+text", cliponaxis: false,
     }),
   ], {
-    xaxis: axis("Size of the manoeuvre (multiple of the one given)", { type: size[0] > 0 && size.at(-1) > 30 * size[0] ? "log" : "linear" }),
+    xaxis: axis("Size of the manoeuvre (multiple of the one given)", {
+      type: size[0] > 0 && size.at(-1) >= 10 * size[0] ? "log" : "linear",
+      tickvals: Array.from(size), tickformat: "~g",
+    }),
     yaxis: axis("Onset", { range: [0, top], hoverformat: ".3~g" }),
   });
 }

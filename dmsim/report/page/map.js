@@ -36,7 +36,7 @@ function drawMap() {
     ...drawing.traces(layer, marks.filter(({ kind }) => kind === "value")),
     ...gaps.map(({ style: { symbol, color }, of }) => layer(of, { symbol, color }, quiet)),
     layer(disputed, { symbol: "hexagon-open", size: drawing.cells ? 38 : 22, color: PURPLE, line: { width: 2.5 } }, { hoverinfo: "skip" }),
-    layer(found, { symbol: "star", size: 18, color: "#f0e442", line: { color: INK, width: 1.2 } }),
+    layer(found, { symbol: "star", size: 18, color: found.map(({ flagged }) => (flagged ? ORANGE : "#f0e442")), line: { color: INK, width: 1.2 } }),
   ];
   map = { read, cut, marks: every, place: drawing.place, cells: drawing.cells, shapes: drawing.layout.shapes ?? [] };
   draw("map", traces, { margin: { l: 60, r: 12, t: 10, b: 44 }, ...drawing.layout });
@@ -49,7 +49,8 @@ function drawMap() {
     gaps.map(({ kind, style }) => key(style.glyph, style.color, STATUS_NAMES[kind] ?? "no such value")),
     marks.some(({ partial }) => partial) && key("*", INK, "some of its cases have no margin"),
     disputed.length > 0 && key("⬡", PURPLE, "contradicted by simulation"),
-    found.length > 0 && key("☆", INK, "found by the search"),
+    found.some(({ flagged }) => !flagged) && key("☆", INK, "found by the search"),
+    found.some(({ flagged }) => flagged) && key("★", ORANGE, `found by the search, and ${read.flag}`),
     h("li", { class: "screen" }, h("i", { style: `border:2px dotted ${INK}` }), "selected"),
   );
   if (dispersed) drawSpread(cut, read);
@@ -134,6 +135,8 @@ function grid(cut, read, marks) {
       },
       line(edges.map((p) => p[0]), edges.map((p) => p[1]), { color: OUTLINE, width: 3 }, { hoverinfo: "skip", showlegend: false }),
       layer(valued.filter(label), {}, {
+        // The search's stars tend to lie on the cells' centres.
+        y: valued.filter(label).map(({ j }) => j - (cut.found.length ? Math.min(0.3, 0.05 * height) : 0)),
         mode: "text", text: valued.map(label).filter(Boolean), textfont: { size: width > 12 ? 10.5 : 12 }, hoverinfo: "skip",
       }),
     ],

@@ -27,6 +27,7 @@ const MEASURES = present([
   storedMeasure("classical_gain_margin_db", "Classical gain margin", "dB"),
   storedMeasure("classical_phase_margin_deg", "Classical phase margin", "deg"),
   storedMeasure("classical_delay_margin", "Delay margin", "s"),
+  !data.numbers.least_onset.every(Number.isNaN) && storedMeasure("least_onset", "Least onset in simulation", ""),
   changes && [
     changeMeasure("alpha", "Change in α", ""),
     changeMeasure("gain_margin_db", "Change in gain margin", "dB"),
@@ -69,7 +70,7 @@ function reading() {
     subject: names.length === 1 ? names[0] : `worst of ${names.length < among.length ? some : "all analyses"}`,
     limit: sharedLimit(measure, among),
     values: CASES.map((c) => (worst[c] === undefined || status(c) !== "ok" ? NaN : measure.value(c, worst[c]))),
-    flagged: CASES.map((c) => (measure.change ? changeOf(c) === "newly fails" : among.some((a) => missed(c, a)))),
-    flag: measure.change ? "newly fails" : "misses a requirement",
+    flagged: CASES.map((c) => (measure.change ? ["newly fails", "fails in a new way"].includes(changeOf(c)) : among.some((a) => missed(c, a)))),
+    flag: measure.change ? "has a new failure" : "misses a requirement",
   };
 }

@@ -37,10 +37,10 @@ function drawGate() {
       requirements.length ? "Every analysed case meets every requirement." : "Every analysed case is stable."),
     failures.map((text) => h("p", { class: "reason" }, text)),
     hint(scope.join(" · ")),
-  ), h("div", {}, cautions.map((text) => h("p", {}, text))));
+  ), h("div", {}, cautions.map((text) => h("p", { class: text.includes("CONTRADICTED") && "reason alarming" }, text))));
 }
 
-const placeOf = (c, a) => [caseLink(c, a), isFound(c) && " ★ search"];
+const placeOf = (c, a) => [caseLink(c, a), isFound(c) && h("span", { class: "hint found" }, " ★ search")];
 
 function drawRequirements() {
   if (!requirements.length) return fill("requirements", hint("The campaign sets no requirement."));

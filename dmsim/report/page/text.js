@@ -50,7 +50,8 @@ const STATUS_NAMES = {
 const TONES = {
   pass: "good", confirmed: "good", analysed: "good", "newly passes": "good", "still passes": "good",
   fail: "bad", error: "bad", "timed out": "bad", "not cleared": "bad", "still fails": "bad", "no longer trims": "bad",
-  unstable: "alarm", contradicted: "alarm", "newly fails": "alarm", "fails, not run before": "alarm",
+  unstable: "alarm", contradicted: "alarm", "newly fails": "alarm", "fails in a new way": "alarm",
+  "fails, not run before": "alarm",
 };
 
 /** A case's result in a word or two. */

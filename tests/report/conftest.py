@@ -1,0 +1,100 @@
+"""Small real results, and a browser with its network off.
+
+The model has two separate loops. `command` is the first example of Seiler, Packard and Gahinet
+(2020), L = gain·25/(s³ + damping·s² + 10s + 10), and `heater` is L = 3/(s + 1)². A `load` beyond
+10 leaves no trim.
+"""
+
+import shutil
+
+import pytest
+
+import dmsim
+
+
+def two_loops(x, u, p, tap):
+    command = tap("command", -25 * p.gain * p.law * x.position)
+    heater = tap("heater", -3 * x.room)
+    return {
+        "position": x.rate,
+        "rate": x.push,
+        "push": command - p.damping * x.push - 10 * x.rate - 10 * x.position,
+        "wall": heater - x.wall + p.load,
+        "room": x.wall - x.room,
+    }
+
+
+MODEL = dmsim.Model(
+    two_loops,
+    states=dict.fromkeys(["position", "rate", "push", "wall", "room"], 0.0),
+    params={"gain": 1.0, "damping": 10.0, "load": 0.0, "law": 1.0, "tag": "plain"},
+    trim=dmsim.Trim(bounds={"room": (-2.5, 2.5)}),
+    units={"damping": "1/s", "room": "K", "command": "N"},
+)
+GRID = {"gain": [0.25, 0.5, 1, 4], "damping": [8, 10, 14], "load": [0, 2, 20]}
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """Runs a campaign on the model, and returns its result."""
+
+    def run(name="study", model=MODEL, **keys):
+        usual = {
+            "margins": {"points": ["command", "heater"], "groups": {"both": ["command", "heater"]}},
+            "require": [{"name": "robust", "alpha": 0.5}],
+            "validate": {"cases": 0},
+        }
+        campaign = dmsim.Campaign(model, name=name, **(usual | keys))
+        out = tmp_path_factory.mktemp("result") / "study.nc"
+        return dmsim.run_campaign(campaign, out, workers=0, progress=False)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def grid(study):
+    return study(sweep=GRID, validate={"cases": 1})
+
+
+@pytest.fixture(scope="session")
+def retuned(study):
+    """The grid again, with twice the gain."""
+    return study(sweep=GRID, fixed={"law": 2})
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # Module scope, since Playwright keeps an event loop running that would trouble other tests.
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        pytest.skip("The dashboard's browser tests need `chromium` on PATH.")
+    api = pytest.importorskip("playwright.sync_api")
+    with api.sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=path)
+        yield chromium.new_context(offline=True, viewport={"width": 1366, "height": 768})
+        chromium.close()
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    """Opens a result's dashboard. Any script error or outside request fails the test."""
+    troubles = []
+
+    def opened(result, address="", **options):
+        path = dmsim.write_report(result, tmp_path / f"{len(browser.pages)}.html", **options)
+        page = browser.new_page()
+        page.set_default_timeout(120_000)
+        page.on("pageerror", lambda error: troubles.append(error.stack))
+        page.on("console", lambda entry: entry.type == "error" and troubles.append(entry.text))
+        local = (path.as_uri(), "data:", "blob:")
+        page.on("request", lambda sent: sent.url.startswith(local) or troubles.append(sent.url))
+        page.goto(f"{path.as_uri()}#{address}")
+        while not page.locator("body[data-ready]").count():
+            assert not troubles
+            page.wait_for_timeout(30)
+        return page
+
+    yield opened
+    for page in browser.pages:
+        page.close()
+    assert not troubles
