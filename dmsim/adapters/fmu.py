@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.adapters.fmu_unit import SIZE_LIMIT, Unit, describe, element_names
+from dmsim.adapters.fmu_description import SIZE_LIMIT, describe, element_names
+from dmsim.adapters.fmu_unit import Unit
 from dmsim.adapters.text import check_file
 from dmsim.modeling.model import Model, Trim
 from dmsim.modeling.signals import Signals, number, returned
@@ -113,7 +114,7 @@ class CoSimulation:
     """The `Simulator` for a Co-Simulation unit."""
 
     def __init__(
-        self, unit: Unit, dt: float, outputs: Sequence[str], commands: Sequence[str]
+        self, unit: Unit, dt: float, outputs: tuple[str, ...], commands: Sequence[str]
     ) -> None:
         if not 0 < dt < math.inf:
             raise InputError("A Co-Simulation unit needs dt, the law's sample time in seconds.")
@@ -129,7 +130,7 @@ class CoSimulation:
         self._steps = 0
         with self._unit.reporting(InputError):
             self._unit.restart(params)
-            return {name: self._unit.read(name) for name in self._outputs}
+            return self._unit.read(self._outputs)
 
     def step(self, commands: Mapping[str, float]) -> dict[str, float]:
         unit = self._unit
@@ -138,7 +139,7 @@ class CoSimulation:
                 unit.write(name, value)
             unit.advance(unit.start_time + self._steps * self.dt, self.dt)
             self._steps += 1
-            return {name: unit.read(name) for name in self._outputs}
+            return unit.read(self._outputs)
 
 
 class ModelExchange:
@@ -152,7 +153,7 @@ class ModelExchange:
         law: Law,
         plant: Sequence[str],
         own: Sequence[str],
-        outputs: Sequence[str],
+        outputs: tuple[str, ...],
         commands: Sequence[str],
         sampled: bool,
     ) -> None:
@@ -180,7 +181,7 @@ class ModelExchange:
             self._settings = None
             with self._unit.reporting(InputError):
                 self._unit.restart(settings)
-                self._start = Signals("output", {n: self._unit.read(n) for n in self._outputs})
+                self._start = Signals("output", self._unit.read(self._outputs))
             self._settings = settings
 
     def __call__(self, x: Signals, u: Signals, p: Signals, tap: Any) -> dict[str, Any]:
@@ -201,7 +202,7 @@ class ModelExchange:
 
         def sense(commands: Sequence[float]) -> dict[str, float]:
             unit.move(states, zip(self._commands, commands, strict=True))
-            return {name: unit.read(name) for name in self._outputs}
+            return unit.read(self._outputs)
 
         def decide(y: dict[str, float], tap: Any) -> list[Any]:
             answer = self._law(x, u, p, tap, Signals("output", {"start": self._start, **y}))
@@ -213,7 +214,7 @@ class ModelExchange:
             commands = [tap(f"plant.{name}", value, hold=True) for name, value in held]
         else:
             # A tap may be called only once, so the search for the outputs works on copies.
-            y = _consistent(sense, lambda y: decide(y, copy.deepcopy(tap))[count:], self._idle)
+            y = _consistent(sense, lambda y: decide(y, _spare(tap))[count:], self._idle)
             values = decide(y, tap)
             commands = values[count:]
         unit.move(states, zip(self._commands, commands, strict=True))
@@ -222,6 +223,13 @@ class ModelExchange:
             **dict(zip(self._own, values, strict=False)),
             **dict(zip(self.memories, commands, strict=False)),
         }
+
+
+def _spare(tap: Any) -> Any:
+    """A tap that passes on the same values, but keeps its own records."""
+    twin = object.__new__(type(tap))
+    twin.__dict__ = {name: copy.copy(value) for name, value in vars(tap).items()}
+    return twin
 
 
 def _consistent(

@@ -8,91 +8,41 @@ import io
 import math
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
+import weakref
 import zipfile
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from multiprocessing.util import Finalize
-from typing import Any
-
-import numpy as np
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 from dmsim._errors import InputError
 from dmsim.adapters.extras import import_extra
-from dmsim.adapters.text import MEGABYTE
+from dmsim.adapters.fmu_description import Scalar, describe, scalars
 
-SIZE_LIMIT = 500 * MEGABYTE
 _MOST_EVENT_PASSES = 100
-_FLOATS = ("Real", "Float64", "Float32")
-_NOT_NUMBERS = ("String", "Binary", "Clock")
 
 
-@dataclass(frozen=True)
-class Scalar:
-    """A variable of the unit, or one element of an FMI 3 array."""
+class _Batch(NamedTuple):
+    """One call that gets `total` values of a type, and where each name lies among them."""
 
-    reference: int
-    type: str
-    causality: str
-    start: float | None
-    unit: str | None
-    index: int
-    size: int
-
-    @property
-    def is_float(self) -> bool:
-        return self.type in _FLOATS
+    kind: str
+    references: list[int]
+    total: int
+    places: dict[str, int]
 
 
-def describe(archive: bytes) -> Any:
-    """FMPy's description of an FMU that this machine can run."""
-    fmpy = import_extra("fmpy", "fmu")
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(archive)).infolist())
-        if unpacked > 4 * SIZE_LIMIT:
-            raise ValueError(f"it unpacks to more than {4 * SIZE_LIMIT // MEGABYTE} MB")
-        # Many exporters bend the schema in ways that do no harm.
-        description = fmpy.read_model_description(io.BytesIO(archive), validate=False)
-    except Exception as error:  # FMPy raises bare Exceptions.
-        raise InputError(f"This is not a readable FMU ({error}). Export it again.") from None
-    if not description.fmiVersion.startswith(("2.", "3.")):
-        raise InputError(f"The FMU follows FMI {description.fmiVersion}. Export it as FMI 2 or 3.")
-    platforms = fmpy.supported_platforms(io.BytesIO(archive))
-    if fmpy.platform not in platforms:
-        raise InputError(
-            f"The FMU has no binary for {fmpy.platform}; it has {', '.join(platforms) or 'none'}. "
-            "Export it for this platform or, if it has c-code, run: fmpy compile FILE"
-        )
-    return description
-
-
-def element_names(variable: Any) -> list[str]:
-    """A scalar's name or, for an array, "x[1]", "x[2]" and so on, as FMI counts."""
-    if not variable.shape:
-        return [variable.name]
-    places = (",".join(str(i + 1) for i in index) for index in np.ndindex(variable.shape))
-    return [f"{variable.name}[{place}]" for place in places]
-
-
-def scalars(description: Any) -> dict[str, Scalar]:
-    """Every number and switch in the unit, by name."""
-    found = {}
-    for variable in description.modelVariables:
-        if variable.type in _NOT_NUMBERS:
-            continue
-        names, kind = element_names(variable), variable.type
-        if kind == "Enumeration":
-            kind = "Integer" if description.fmiVersion.startswith("2.") else "Int64"
-        words = (variable.start or "").split()
-        starts = [word in ("true", "1") if kind == "Boolean" else float(word) for word in words]
-        unit = variable.unit or getattr(variable.declaredType, "unit", None)
-        for i, name in enumerate(names):
-            start = starts[i % len(starts)] if starts else None
-            found[name] = Scalar(
-                variable.valueReference, kind, variable.causality, start, unit, i, len(names)
-            )
-    return found
+def _batches(variables: Mapping[str, Scalar]) -> list[_Batch]:
+    batches = []
+    for kind in {variable.type for variable in variables.values()}:
+        chosen = {name: v for name, v in variables.items() if v.type == kind}
+        sizes = {v.reference: v.size for v in chosen.values()}
+        starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
+        places = {name: starts[v.reference] + v.index for name, v in chosen.items()}
+        batches.append(_Batch(kind, list(sizes), sum(sizes.values()), places))
+    return batches
 
 
 class Unit:
@@ -112,6 +62,7 @@ class Unit:
         self._fmi2 = self.description.fmiVersion.startswith("2.")
         self._messages: deque[str] = deque(maxlen=3)
         self._fmu: Any = None
+        self._batches: dict[tuple[str, ...], list[_Batch]] = {}
         experiment = self.description.defaultExperiment
         self.start_time = float(getattr(experiment, "startTime", None) or 0)
 
@@ -143,17 +94,24 @@ class Unit:
         if not self._stepped:
             self._finish_event()
 
-    def read(self, name: str) -> float:
-        variable = self.variables[name]
-        return float(self._elements(variable)[variable.index])
+    def read(self, names: tuple[str, ...]) -> dict[str, float]:
+        """Values by name, in one call for each type: calls into the unit are what take time."""
+        if names not in self._batches:
+            self._batches[names] = _batches({name: self.variables[name] for name in names})
+        found = {}
+        for kind, references, count, places in self._batches[names]:
+            values = self._get(kind, references, count)
+            found.update({name: float(values[place]) for name, place in places.items()})
+        return found
 
     def write(self, name: str, value: float) -> None:
         variable = self.variables[name]
         if not variable.is_float and value != int(value):
             raise InputError(f"The FMU's {name!r} takes whole numbers, not {value!r}.")
-        values = self._elements(variable) if variable.size > 1 else [0.0]
+        kind, references = variable.type, [variable.reference]
+        values = self._get(kind, references, variable.size) if variable.size > 1 else [0.0]
         values[variable.index] = float(value) if variable.is_float else int(value)
-        getattr(self._fmu, f"set{variable.type}")([variable.reference], values)
+        getattr(self._fmu, f"set{kind}")(references, values)
 
     def advance(self, time: float, dt: float) -> None:
         """Take one Co-Simulation step."""
@@ -212,9 +170,9 @@ class Unit:
             getter(values, count)
         return list(values)
 
-    def _elements(self, variable: Scalar) -> list[float]:
-        size = () if self._fmi2 else (variable.size,)
-        return getattr(self._fmu, f"get{variable.type}")([variable.reference], *size)
+    def _get(self, kind: str, references: list[int], count: int) -> list[float]:
+        getter = getattr(self._fmu, f"get{kind}")
+        return getter(references) if self._fmi2 else getter(references, count)
 
     def _instantiate(self) -> None:
         fmu = self._fmu
@@ -232,8 +190,6 @@ class Unit:
 
         self._logging = {"logMessage": log}
         folder = tempfile.mkdtemp(prefix="dmsim-")
-        # Unlike atexit, this also runs when a worker process ends.
-        remove = Finalize(self, shutil.rmtree, (folder, True), exitpriority=0)
         kind = "CoSimulation" if self._stepped else "ModelExchange"
         try:
             # FMPy leaves the process in the unit's folder if the library fails to load.
@@ -241,10 +197,22 @@ class Unit:
                 fmpy.extract(io.BytesIO(self._archive), folder)
                 self._fmu = fmpy.instantiate_fmu(folder, self.description, kind, logger=log)
         except Exception as error:
-            remove()
+            shutil.rmtree(folder, ignore_errors=True)
             raise InputError(f"The FMU could not be loaded: {error} {' '.join(messages)}") from None
-        # With nothing left to read, the files can go now, and a killed process leaves none.
+        # A unit that is only its library has nothing left to read.
         names = zipfile.ZipFile(io.BytesIO(self._archive)).namelist()
         native = (f"binaries/{fmpy.platform}/", f"binaries/{fmpy.platform_tuple}/", "resources/")
         if os.name == "posix" and sum(n.startswith(native) and n[-1] != "/" for n in names) == 1:
-            remove()
+            shutil.rmtree(folder, ignore_errors=True)
+        else:
+            _remove_after(self, folder)
+
+
+def _remove_after(owner: object, folder: str) -> None:
+    """Remove a folder once its owner is gone, even if this process is killed, as workers are."""
+    script = "import shutil, sys; sys.stdin.read(); shutil.rmtree(sys.argv[1], True)"
+    command = [sys.executable, "-I", "-S", "-c", script, folder]
+    sweeper = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+    )
+    weakref.finalize(owner, sweeper.communicate)

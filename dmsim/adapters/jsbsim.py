@@ -86,12 +86,14 @@ class Aircraft:
         self._load()
         fdm, jsbsim = self._fdm, import_extra("jsbsim", "jsbsim")
         values = {name: float(params[name]) for name in self._settings}
-        for name, node in self._setting_nodes.items():
-            node.set_double_value(values[name])
         # Burning fuel would carry the aircraft away from its trim.
         fdm["propulsion/fuel_freeze"] = 1
         try:
-            fdm.run_ic()
+            # Twice, since JSBSim converts a speed with the altitude and weather it has so far.
+            for _ in range(2):
+                for name, node in self._setting_nodes.items():
+                    node.set_double_value(values[name])
+                fdm.run_ic()
             # Without this a jet still trims, and then loses all its thrust.
             fdm["propulsion/set-running"] = -1
             fdm.do_trim(_FULL_TRIM)
@@ -101,9 +103,7 @@ class Aircraft:
         except jsbsim.BaseError as error:
             raise InputError(f"JSBSim could not start the aircraft: {error}") from None
         for name, node in self._setting_nodes.items():
-            # The trim moves every initial condition that it solves for.
-            if not self._settings[name].startswith("ic/"):
-                _check_kept(self._settings[name], node, values[name])
+            _check_kept(self._settings[name], node, values[name], tolerance=1e-4)
         self._trimmed = [node.get_double_value() for node in self._target_nodes]
         return self._read()
 
@@ -142,10 +142,10 @@ class Aircraft:
         return self._fdm.get_property_manager().get_node(path)
 
 
-def _check_kept(path: str, node: Any, value: float) -> None:
-    """A property that JSBSim overwrites would leave the loop open, with an infinite margin."""
-    if abs(node.get_double_value() - value) > 1e-9 * max(abs(value), 1.0):
+def _check_kept(path: str, node: Any, value: float, tolerance: float = 1e-9) -> None:
+    """An overwritten command leaves the loop open, and an overwritten setting mislabels a case."""
+    if abs((found := node.get_double_value()) - value) > tolerance * max(abs(value), 1.0):
         raise InputError(
-            f"JSBSim overwrites the property {path!r}, so setting it does nothing. Choose one "
-            "that the aircraft only reads, such as fcs/elevator-cmd-norm."
+            f"JSBSim overwrites the property {path!r}: it was set to {value:g}, and is {found:g}. "
+            "Give a value in its range, or choose a property that the aircraft only reads."
         )

@@ -59,7 +59,10 @@ def _load(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
                 names += [name for name in classes if classes[name] == "struct"]
             names = [name for name in dict.fromkeys(names) if classes[name] not in _MODEL_CLASSES]
             _check_count(sum(math.prod(map(int, contents[name][0])) for name in names))
-            loaded = matio.load_from_mat(path, None, list(names), raw_data=True) if names else {}
+            options = {"raw_data": True, "spmatrix": False}
+            loaded = matio.load_from_mat(path, None, list(names), **options) if names else {}
+            for value in filter(sparse.issparse, loaded.values()):
+                value.tocsc().check_format()  # A damaged index would crash the conversion to dense.
             return {name: loaded[name] for name in names}, classes
     except InputError:
         raise
@@ -86,6 +89,17 @@ def _forms_in(names: Iterable[str]) -> list[tuple[str, ...]]:
 
 def _find_models(path: Path) -> np.ndarray:
     variables, classes = _load(path)
+    for name, kind in classes.items():
+        # Their storage is undocumented, so a delay there could be missed; and matrices saved
+        # beside one may be those of the plant, not of the loop.
+        if kind in _MODEL_CLASSES:
+            raise InputError(
+                f"{name!r} is a MATLAB {kind} object, which only MATLAB can read. Export it there "
+                f"with:\n  [A, B, C, D, Ts] = ssdata({name}); "
+                "save('loop.mat', 'A', 'B', 'C', 'D', 'Ts')\n"
+                f"That drops any delay, so first replace {name} by pade({name}, 6), or by "
+                f"absorbDelay({name}) if it is discrete."
+            )
     if _forms_in(variables):
         return _models(variables)
     structs = {
@@ -104,16 +118,6 @@ def _find_models(path: Path) -> np.ndarray:
             raise InputError("each element of a struct array must hold exactly one model.")
         grid = np.concatenate([grid.ravel() for grid in grids]).reshape(struct.shape)
         return grid.ravel() if 1 in grid.shape and grid.ndim == 2 else grid
-    for name, kind in classes.items():
-        # Their storage is undocumented, and a delay or a time unit missed there would go unseen.
-        if kind in _MODEL_CLASSES:
-            raise InputError(
-                f"{name!r} is a MATLAB {kind} object, which only MATLAB can read. Export it there "
-                f"with:\n  [A, B, C, D, Ts] = ssdata({name}); "
-                "save('loop.mat', 'A', 'B', 'C', 'D', 'Ts')\n"
-                f"That drops any delay, so first replace {name} by pade({name}, 6), or by "
-                f"absorbDelay({name}) if it is discrete."
-            )
     held = f"It holds {listing(classes)}." if classes else "It is empty."
     raise InputError(f"found neither A, B, C and D, nor num and den. {held}")
 

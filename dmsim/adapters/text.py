@@ -17,6 +17,7 @@ from dmsim._errors import InputError
 MEGABYTE = 10**6
 _MOST_PREAMBLE_LINES = 500
 _SAMPLED_LINES = 25
+_LONGEST_NUMBER = 100
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -102,6 +103,8 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 def readings(cell: str) -> dict[str, float]:
     """The number in a cell under each decimal mark that fits it; empty if it is no number."""
+    if len(cell) > _LONGEST_NUMBER:
+        return {}
     cell = cell.translate(_TYPOGRAPHY)
     return {
         mark: float(cell.translate(_TO_FLOAT[mark]))
@@ -236,7 +239,7 @@ def _find_delimiter(lines: Sequence[str]) -> str:
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         # A bracketed unit belongs to the name before it.
-        cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+', line)
+        cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]{0,40}[)\]])*|\S+', line)
         return [cell.strip('"') for cell in cells]
     if '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

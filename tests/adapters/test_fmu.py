@@ -1,9 +1,11 @@
 """Real FMUs against the closed form of the pendulum's loop."""
 
 import gc
+import re
 import sys
 import tempfile
 import zipfile
+from pathlib import Path
 
 import cloudpickle
 import control as ct
@@ -52,6 +54,16 @@ def test_parameters_of_every_type_can_be_swept(fmu):
     assert dmsim.trim(model).states["plant.x[1]"] == pytest.approx(1)
 
 
+def test_the_law_can_read_any_variable(fmu):
+    def law(x, u, p, tap, y):
+        return {"torque": tap("command", 3 - y["x[1]"] - 2 * y["x[2]"] - y.start.angle)}
+
+    op = dmsim.trim(dmsim.from_fmu(fmu, law, outputs=["x[2]", "angle", "x[1]"]))
+    angle = op.states["plant.x[1]"]
+    assert 3 - angle == pytest.approx(9.81 * np.sin(angle))
+    assert opened(op)(3j) == pytest.approx([1, 2, 0] @ plant(angle)(3j).ravel(), rel=1e-7)
+
+
 def test_a_limit_inside_the_unit_acts(fmu):
     model = dmsim.from_fmu(fmu, stiff, params={"motor.limit": 5.0})
     assert dmsim.trim(model).states["plant.x[1]"] == pytest.approx(np.arcsin(5 / 9.81))
@@ -69,9 +81,8 @@ def test_feedthrough_that_closes_a_loop_is_solved(fmu, k):
 def test_both_kinds_sample_feedthrough_under_the_last_command(fmu):
     options = {"params": {"k": 0.4}, "dt": DT}
     stepped = dmsim.from_fmu(fmu, accelerometer, kind="CoSimulation", **options)
-    measured = dmsim.measure_loop(
-        dmsim.trim(cloudpickle.loads(cloudpickle.dumps(stepped))), "command"
-    )
+    op = dmsim.trim(cloudpickle.loads(cloudpickle.dumps(stepped)))
+    measured = dmsim.measure_loop(op, "command", band=(3, 30))
     z = np.exp(1j * DT * measured.omega)
     angle, rate, accel = plant().sample(DT)(z)[:, 0]
     loop = 30 * angle + 7 * rate + 0.4 * (accel - 1 + 1 / z)
@@ -139,3 +150,14 @@ def test_without_the_extra(fmus, monkeypatch):
     monkeypatch.setitem(sys.modules, "fmpy", None)
     with pytest.raises(dmsim.InputError, match=r"pip install 'dmsim\[fmu\]'"):
         dmsim.from_fmu(fmus[2], stiff)
+
+
+def test_the_manual(fmus, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "fmu.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(fmus[2].parent)
+    names = {}
+    exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.DOTALL)), names)
+    loop = ct.tf([7, 25, 15], [1, 0.5, 12 * np.cos(2.5), 0])
+    assert names["margin"].alpha == pytest.approx(dmsim.disk_margin(loop).alpha, rel=1e-6)
+    assert 0.8 < names["measured"].alpha / names["margin"].alpha < 1
+    assert names["verdict"] == "confirmed"

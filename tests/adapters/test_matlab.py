@@ -101,7 +101,7 @@ def test_doubt_gives_a_message(load, variables, message):
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_an_ss_object_gets_the_line_that_exports_it(tmp_path, version):
     saved = MatlabOpaque({"Name": np.array(["pitch"])}, "ss")
-    matio.save_to_mat(tmp_path / "loop.mat", {"Lq": saved}, version=version)
+    matio.save_to_mat(tmp_path / "loop.mat", {"Lq": saved, "A": A, "B": B, "C": C}, version=version)
     with pytest.raises(dmsim.InputError, match=r"\[A, B, C, D, Ts\] = ssdata\(Lq\); save"):
         dmsim.read_mat(tmp_path / "loop.mat")
 
