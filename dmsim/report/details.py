@@ -111,7 +111,8 @@ def _analysis(
     detail: dict[str, Any] = {"view": np.array(regions.nyquist_view(disks, touching))}
     if not margin.stable:
         return detail
-    detail["alpha"] = responses.margins(margin, max(d.alpha for d in disks))
+    if margin.alpha:  # Where no bound could be certified, a curve would claim one.
+        detail["alpha"] = responses.margins(margin, max(d.alpha for d in disks))
     detail["region"] = outlines(margin.disk)
     if touching is not None:
         on_nichols = np.ravel(regions.nichols(np.array([touching]), 0))

@@ -260,7 +260,7 @@ def test_a_partial_result_marks_what_is_missing(visit, grid):
     assert "unfinished" in page.inner_text("#gate")
     assert len(marked(page, "square-open")) == 3
     # The cell's other cases have margins, but the one that timed out may be the worst.
-    assert marked(page, "triangle-down") == [10] and math.isnan(cells(page)[0, 1])
+    assert marked(page, "triangle-left") == [10] and math.isnan(cells(page)[0, 1])
     assert marked(page, "hexagon-open") == [21]
     assert "Contradicted: both at gain 1" in page.inner_text("#verdicts")
     assert "contradicted the margin of both" in page.inner_text("#case-about")

@@ -4,8 +4,8 @@ const LOW_ONSET = 0.95;
 
 function drawCase(c, a) {
   drawPicked(c, a);
-  fill("case-title", `Case ${c}`, parameters.length > 0 && parameters.length <= 4 && h("span", {}, caseLabel(c)), " ", chip(resultOf(c)));
-  fill("case-about", parameters.length > 4 && pairs("columns", parameters.map((each) => [each.name, setting(each, c)])), about(c));
+  fill("case-title", `Case ${c}`, FEW_PARAMETERS && h("span", {}, settingsOf(c)), " ", chip(resultOf(c)));
+  fill("case-about", !FEW_PARAMETERS && pairs("columns", parameters.map((each) => [each.name, setting(each, c)])), about(c));
   fill("case-margins", hasLoop(c) && marginTable(c, a));
   drawTrim(c);
   show("case-analysis", hasLoop(c));
@@ -60,7 +60,7 @@ function drawPicked(c, current) {
   fill("picked",
     h("div", { class: "subhead" }, h("h3", {}, `Case ${c} `, chip(resultOf(c))),
       h("button", { id: "details", class: "button", click: () => goTo("case") }, "Details ↓")),
-    parameters.length > 0 && h("p", {}, caseLabel(c)),
+    h("p", {}, settingsOf(c)),
     about(c),
     status(c) === "ok" && h("div", { class: "scroll" }, table(["Analysis", ["α"], ["±dB"], ["±deg"]], rows)),
   );

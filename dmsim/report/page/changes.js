@@ -15,6 +15,13 @@ function changeRow(c) {
   );
 }
 
+/** The entries of a provenance table that are not the same in both results, as [name, then, now]. */
+function differing(key) {
+  const [then, now] = [changes.provenance, data.provenance].map((from) => new Map(from[key]));
+  return [...new Set([...then.keys(), ...now.keys()])].filter((name) => then.get(name) !== now.get(name))
+    .map((name) => [name, then.get(name) ?? "none", now.get(name) ?? "none"]);
+}
+
 function drawChanges() {
   show("changes", true);
   document.querySelector('[data-go="changes"]').hidden = false;
@@ -30,4 +37,11 @@ function drawChanges() {
     rest > 0 && hint(`And ${whole(rest)} more, which head the table of all cases.`),
   );
   fill("change-counts", tally(counts.filter(([, count], i) => count || i === 0)));
+  const files = differing("model_files").map(([name]) => name);
+  const differences = present([
+    differing("fixed_parameters").map(([name, then, now]) => `${name}: ${then} → ${now}`),
+    files.length > 0 && `Model files: ${files.join(", ")}`,
+    differing("versions").map(([name, then, now]) => `${name} ${then} → ${now}`),
+  ]);
+  fill("differences", differences.map((text) => h("p", {}, text)), hint("Both campaigns are under Provenance."));
 }

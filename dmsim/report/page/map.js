@@ -4,14 +4,13 @@
 const GAPS = {
   unstable: { glyph: "✖", symbol: "x", color: INK },
   error: { glyph: "▲", symbol: "triangle-up", color: PURPLE },
-  timeout: { glyph: "▼", symbol: "triangle-down", color: PURPLE },
+  timeout: { glyph: "◀", symbol: "triangle-left", color: PURPLE },
   no_trim: { glyph: "○", symbol: "circle-open", color: GREY },
   pending: { glyph: "□", symbol: "square-open", color: GREY },
   blank: { glyph: "◇", symbol: "diamond-open", color: GREY },
 };
 const MOST_LABELLED_COLUMNS = 18, MOST_LABELLED_ROWS = 20, MOST_TICKS = 20;
 const OUTLINE = "#7a2a00";
-const BELOW = ["#d9641a", "#fbd9bd"], ABOVE = ["#e6f0f8", "#5b9fd0"];
 
 let map;
 
@@ -45,7 +44,8 @@ function drawMap() {
   const key = (glyph, color, text) => h("li", {}, h("b", { style: `color:${color}` }, glyph), text);
   fill("map-key",
     marks.some((each) => each.flagged && (drawing.cells || each.kind === "value")) && (drawing.cells
-      ? h("li", {}, h("i", { style: `border:2px solid ${OUTLINE}` }), read.flag) : key("◆", ORANGE, read.flag)),
+      ? h("li", {}, h("i", { style: `border:2px solid ${OUTLINE}` }), `▼ ${read.flag}`) : key("◆", ORANGE, read.flag)),
+    !cut.y && read.limit !== undefined && !read.measure.change && key("– –", ORANGE, "required"),
     gaps.map(({ kind, style }) => key(style.glyph, style.color, STATUS_NAMES[kind] ?? "no such value")),
     marks.some(({ partial }) => partial) && key("*", INK, "some of its cases have no margin"),
     disputed.length > 0 && key("⬡", PURPLE, "contradicted by simulation"),
@@ -88,13 +88,17 @@ function drawMapControls({ x, y, others }, read) {
 }
 
 /** Orange below the limit and blue above it, with a sharp break. Slices share one scale. */
-function colouring({ pinned }, read, marks) {
-  let [low, high] = extent([...(pinned.length ? read.values : marks.map(({ value }) => value)), read.limit]);
+function colouring({ pinned, gridded }, read, marks) {
   const { limit, measure } = read;
+  let [low, high] = extent(pinned.length ? read.values : marks.map(({ value }) => value));
+  // Without this, differences in the last digits would span the whole scale.
+  high = Math.max(high, low + (0.05 * Math.abs(low) || 0.05));
   if (measure.change) high = -(low = -Math.max(-low, high));
-  if (low === high) [low, high] = [low - (measure.signed ? 0.1 : 0), high + 0.1];
-  const split = limit === undefined ? 0 : (limit - low) / (high - low);
-  const [below, above] = measure.change ? [[BELOW[0], "#f5f5f3"], ["#f5f5f3", ABOVE[1]]] : [BELOW, ABOVE];
+  const split = limit === undefined ? 0 : Math.max(0, Math.min(1, (limit - low) / (high - low)));
+  // Cells stay light enough to carry their numbers.
+  const deepest = gridded ? "#5b9fd0" : "#08457e";
+  const [below, above] = measure.change
+    ? [["#ea9455", "#f5f5f3"], ["#f5f5f3", deepest]] : [["#e2762e", "#fbd9bd"], ["#e6f0f8", deepest]];
   const colorscale = [
     ...(split > 0 ? [[0, below[0]], [split, below[1]]] : []),
     ...(split < 1 ? [[split, above[0]], [1, above[1]]] : []),
@@ -121,8 +125,11 @@ function grid(cut, read, marks) {
     .flatMap(([di, dj]) => [[i + (di - dj) / 2, j + (dj - di) / 2], [i + (di + dj) / 2, j + (dj + di) / 2], [null, null]]));
   const labelled = width <= MOST_LABELLED_COLUMNS && height <= MOST_LABELLED_ROWS;
   const gap = labelled ? 2 : 0;
-  const label = ({ value, partial }) =>
-    (!labelled ? "" : read.measure.signed && Math.abs(value) < 1 ? signedFixed(value) : worded(read.measure, value)) + (partial ? "*" : "");
+  const digits = (value) => (read.measure.signed && Math.abs(value) < 1 ? signedFixed(value) : worded(read.measure, value));
+  const label = ({ value, partial, flagged }) => {
+    const text = (labelled ? digits(value) : "") + (partial ? "*" : "");
+    return flagged && labelled ? `<b>${text}</b>${height > 11 ? "" : "<br>"}▼` : text;
+  };
   return {
     cells: true,
     place: ({ i, j, c }) => (i === undefined ? [cellPosition(x, c), cellPosition(y, c)] : [i, j]),
@@ -180,7 +187,7 @@ function profile({ x, gridded }, read, marks) {
   const { measure, limit, among } = read;
   const apart = (gridded || !x) && among.length > 1 && marks.length === marks.flatMap(({ members }) => members).length;
   const each = apart ? among.map((a) => marks.map(({ c }) => (status(c) === "ok" ? measure.value(c, a) : NaN))) : [];
-  const [low, high] = extent([...marks.map(({ value }) => value), ...each.flat(), limit, measure.signed ? NaN : 0]);
+  const [low, high] = extent([...marks.map(({ value }) => value), ...each.flat(), limit, measure.signed || !gridded ? NaN : 0]);
   const span = high - low || 1, floor = low - 0.09 * span, ceiling = low + 1.09 * span;
   const height = (value) => (Number.isNaN(value) ? null : Math.max(floor, Math.min(ceiling, value)));
   const gaps = marks.some(({ kind }) => kind !== "value");

@@ -17,6 +17,7 @@ function drawHistogram({ planned }, read) {
   // A bin's edge falls on the limit, so that no bin straddles it.
   const origin = read.limit ?? low;
   const xbins = { start: origin - size * Math.ceil((origin - low) / size), end: high + size, size };
+  const [left, right] = extent([low, high, read.limit]);
   const bars = (flag, name, marker) => ({
     type: "histogram", x: finite.filter((c) => read.flagged[c] === flag).map((c) => read.values[c]),
     xbins, name, marker, hoverinfo: "y",
@@ -25,8 +26,8 @@ function drawHistogram({ planned }, read) {
   draw("histogram", [
     bars(true, read.flag, { color: ORANGE, pattern: { shape: "/", fgcolor: "white", bgcolor: ORANGE, size: 6, solidity: 0.15 } }),
     bars(false, "other cases", { color: BLUE }),
-  ], {
-    barmode: "stack", bargap: 0.06, xaxis: axis(read.label), yaxis: axis("Cases"),
+  ].filter(({ x }) => x.length), {
+    barmode: "stack", bargap: 0.06, xaxis: axis(read.label, { range: [left - 2 * size, right + 2 * size] }), yaxis: axis("Cases"),
     shapes: read.limit === undefined ? [] : [{ type: "line", yref: "paper", y0: 0, y1: 1, x0: read.limit, x1: read.limit, line: LIMIT }],
   });
   fill("histogram-note", present([

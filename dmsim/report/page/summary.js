@@ -23,6 +23,7 @@ function drawGate() {
     counted(data.planned) + (data.found.length ? `, and ${data.found.length} found by a search` : ""),
     data.band ? `margins from ${bandText(data.band)}` : !data.measured && "margins over all frequencies",
     `skew ${brief(data.skew)}`,
+    CASES.some((c) => hasLoop(c) && !(c in data.details)) && `curves kept for ${counted(Object.keys(data.details).length)}`,
     dated(data.provenance.created),
   ]);
   const cautions = present([

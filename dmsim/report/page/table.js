@@ -38,11 +38,11 @@ function tableColumns(measure) {
     { key: "case", name: "Case", value: (c) => c, cell: (c) => cell(caseLink(c, undefined, isFound(c) ? `${c} ★` : `${c}`)) },
     changes && chipColumn("change", "Change", changeOf, changes.kinds),
     chipColumn("result", "Result", resultOf, RESULTS_WORST_FIRST),
-    parameters.length <= 4 && settings,
+    FEW_PARAMETERS && settings,
     requirements.length > 0 && { key: "slack", name: "Slack", numeric: true, value: caseSlack, cell: (c) => numberCell(signed(caseSlack(c))) },
     margins,
     chipColumn("verdict", "Simulation", verdictOf, VERDICTS_WORST_FIRST),
-    parameters.length > 4 && settings.map((each) => ({ ...each, wordy: true })),
+    !FEW_PARAMETERS && settings.map((each) => ({ ...each, wordy: true })),
     { key: "notes", name: "Notes", wordy: true, value: remarksOf, cell: (c) => h("td", { title: remarksOf(c) }, remarksOf(c)) },
   ]);
 }
@@ -118,7 +118,8 @@ function drawPage() {
       h("tr", {}, columns.map(heading))),
     h("tbody", {}, rows.map(row)),
   ));
-  const of = listed.length < data.count ? `${whole(listed.length)} that match, among ${counted(data.count)}` : counted(data.count);
+  const asked = present([view.get("show") !== "all" && view.get("show"), view.get("filter")]).join(", ");
+  const of = listed.length < data.count ? `${whole(listed.length)} that match “${asked}”, among ${counted(data.count)}` : counted(data.count);
   fill("table-count", rows.length ? `${whole(page * PAGE + 1)} to ${whole(page * PAGE + rows.length)} of ${of}. ▼ misses a requirement.` : "No case matches.");
   byId("previous").disabled = page === 0;
   byId("next").disabled = (page + 1) * PAGE >= listed.length;

@@ -35,14 +35,17 @@ const counted = (count, noun = "case") => `${whole(count)} ${noun}${count === 1 
 const withUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
 const bandText = (band) => `${brief(band[0])} to ${brief(band[1])} rad/s`;
 const lines = (text) => text.split("\n").filter(Boolean);
-const setting = (parameter, c) => `${brief(level(parameter, c))} ${parameter.unit}`.trim();
+const setting = (parameter, c, digits) => `${brief(level(parameter, c), digits)} ${parameter.unit}`.trim();
 
-function caseLabel(c, most = 4) {
-  const shown = parameters.length > most ? parameters.slice(0, most - 1) : parameters;
-  const text = shown.map((parameter) => `${parameter.name} ${setting(parameter, c)}`).join(", ");
-  if (parameters.length > most) return `case ${c}: ${text}, …`;
-  return text || `case ${c}`;
+const FEW_PARAMETERS = parameters.length <= 4;
+
+/** A case's parameters, or the first few of many. */
+function settingsOf(c) {
+  const text = (digits) => (parameter) => `${parameter.name} ${setting(parameter, c, digits)}`;
+  return FEW_PARAMETERS ? parameters.map(text(5)).join(", ") : `${parameters.slice(0, 3).map(text(3)).join(", ")}…`;
 }
+
+const caseLabel = (c) => (FEW_PARAMETERS ? settingsOf(c) || `case ${c}` : `case ${c}: ${settingsOf(c)}`);
 
 const STATUS_NAMES = {
   ok: "analysed", unstable: "unstable", no_trim: "no trim", error: "error", timeout: "timed out", pending: "not run yet",
