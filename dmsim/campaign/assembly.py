@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,11 +33,24 @@ class Frame:
     variables: dict[str, Entry]
     attrs: dict[str, Any]
 
+    @cached_property
+    def case_dims(self) -> tuple[str, ...]:
+        return tuple(json.loads(self.attrs["case_dimensions"]))
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        sizes = {dims[0]: len(values) for dims, values, _ in self.coords.values()}
+        return sizes | {"point_in": sizes["point"]}
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.case_dims)
+
 
 def with_finished_work(unfinished: xr.Dataset, path: Path) -> xr.Dataset:
     """Bring an unfinished result up to date from the batches that lie beside it."""
     journal = Journal(path.resolve(), unfinished.attrs["fingerprint"])
-    if not journal.exists():
+    if "outcome" in unfinished and not journal.exists():
         return unfinished
 
     def entry(name: Any) -> Entry:
@@ -54,47 +69,59 @@ def with_finished_work(unfinished: xr.Dataset, path: Path) -> xr.Dataset:
     return assemble(frame, collection, complete=False)
 
 
-def assemble(frame: Frame, collection: Collection, complete: bool) -> xr.Dataset:
-    import xarray as xr
+def outline(frame: Frame, collection: Collection) -> xr.Dataset:
+    """The least that stands for a run in progress, which is quick to write at any size."""
+    wanted = {name: layout.MARGINS[name] for name in layout.OUTLINE}
+    columns = _filled(collection.columns, wanted, collection.planned, frame.sizes)
+    return _dataset(frame, _over_cases(frame, wanted, columns), {}, complete=False)
 
-    case_dims = tuple(json.loads(frame.attrs["case_dimensions"]))
-    sizes = {dims[0]: len(values) for dims, values, _ in frame.coords.values()}
-    sizes["point_in"] = sizes["point"]
+
+def assemble(frame: Frame, collection: Collection, complete: bool) -> xr.Dataset:
     wanted = layout.MARGINS | layout.LOOPS[frame.attrs["loop_kind"]] | layout.VALIDATION
-    wanted |= layout.AMPLITUDE if "amplitude_size" in sizes else {}
-    planned, found = collection.planned, collection.found_rows()
-    rows = max(planned, *(found + 1), 0)
-    columns = _filled(collection.columns, wanted | layout.FOUND, rows, sizes)
+    wanted |= layout.AMPLITUDE if "amplitude_size" in frame.coords else {}
+    found = collection.found_rows()
+    rows = max([collection.planned, *(found + 1)])
+    columns = _filled(collection.columns, wanted | layout.FOUND, rows, frame.sizes)
     applies = frame.variables["required_on"][1].astype(bool)
     columns["outcome"] = outcomes(columns["status"], columns["slack"], applies)
 
-    variables, coords = dict(frame.variables), dict(frame.coords)
-    shape = tuple(sizes[dim] for dim in case_dims)
-    for name, variable in wanted.items():
-        values = columns[name][:planned].reshape(shape + columns[name].shape[1:])
-        variables[name] = ((*case_dims, *variable.dims), values, layout.attributes(variable))
+    variables, coords = _over_cases(frame, wanted, columns), {}
     if found.size:
         for name, variable in (wanted | layout.FOUND).items():
             twin = name if name in layout.FOUND else layout.SEARCH_PREFIX + name
             dims = ("found", *variable.dims)
             variables[twin] = (dims, columns[name][found], layout.attributes(variable))
-        coords |= _found_parameters(frame, case_dims, shape, collection.columns, found)
-    variables |= _runs(collection, frame.coords["analysis"][1], found, sizes)
+        coords = _found_parameters(frame, collection.columns, found)
+    variables |= _runs(collection, frame.coords["analysis"][1], found, frame.sizes)
+    return _dataset(frame, variables, coords, complete)
+
+
+def _over_cases(
+    frame: Frame, wanted: Mapping[str, layout.Variable], columns: layout.Batch
+) -> dict[str, Entry]:
+    """The planned cases' rows, folded into the case dimensions without being copied."""
+    variables = {}
+    for name, variable in wanted.items():
+        rows = columns[name][: math.prod(frame.shape)]
+        values = rows.reshape(frame.shape + rows.shape[1:])
+        variables[name] = ((*frame.case_dims, *variable.dims), values, layout.attributes(variable))
+    return variables
+
+
+def _dataset(
+    frame: Frame, variables: dict[str, Entry], coords: dict[str, Entry], complete: bool
+) -> xr.Dataset:
+    import xarray as xr
 
     def storable(entries: Mapping[str, Entry]) -> dict[str, Entry]:
         # xarray would store an empty array of objects as numbers.
         return {
-            name: (
-                dims,
-                values.astype(str) if values.dtype == object and not values.size else values,
-                attrs,
-            )
-            for name, (dims, values, attrs) in entries.items()
+            name: (dims, v.astype(str) if v.dtype == object and not v.size else v, attrs)
+            for name, (dims, v, attrs) in entries.items()
         }
 
-    return xr.Dataset(
-        storable(variables), storable(coords), frame.attrs | {"complete": int(complete)}
-    )
+    attrs = frame.attrs | {"complete": int(complete)}
+    return xr.Dataset(storable(variables | frame.variables), storable(frame.coords | coords), attrs)
 
 
 def _filled(
@@ -115,22 +142,16 @@ def _filled(
     return filled
 
 
-def _found_parameters(
-    frame: Frame,
-    case_dims: tuple[str, ...],
-    shape: tuple[int, ...],
-    columns: layout.Batch,
-    found: np.ndarray,
-) -> dict[str, Entry]:
+def _found_parameters(frame: Frame, columns: layout.Batch, found: np.ndarray) -> dict[str, Entry]:
     """The parameters of the found cases: those of their starts, but for the searched ones."""
-    start = np.unravel_index(columns["found_start"][found], shape)
+    start = np.unravel_index(columns["found_start"][found], frame.shape)
     searched = json.loads(frame.attrs["searched_parameters"])
     twins: dict[str, Entry] = {}
     for name, (dims, values, attrs) in frame.coords.items():
         if attrs.get("parameter") in searched:
             values = columns["found_values"][found, searched.index(attrs["parameter"])]
         elif "parameter" in attrs:
-            values = values[start[case_dims.index(dims[0])]]
+            values = values[start[frame.case_dims.index(dims[0])]]
         else:
             continue
         twins[layout.SEARCH_PREFIX + name] = (("found",), values, attrs)

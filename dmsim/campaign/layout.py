@@ -83,6 +83,9 @@ AMPLITUDE = {
 }
 OVER_CASES = MARGINS | LOOPS["linear"] | LOOPS["measured"] | VALIDATION | AMPLITUDE
 
+# All that the file holds of its cases while they are running. The rest is in the batches.
+OUTLINE = ("status", "message", "alpha")
+
 RUNS = {
     "run_case": Variable((), "1", "number of the simulated case"),
     "run_analysis": Variable((), None, "analysis whose perturbation was injected"),

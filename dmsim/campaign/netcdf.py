@@ -16,7 +16,7 @@ from dmsim.campaign.journal import atomic
 _NEEDED_ATTRIBUTES = ("name", "complete", "case_dimensions", "skew", "loop_kind", "no_trim")
 
 
-def check_format(dataset: xr.Dataset, subject: str) -> None:
+def check_format(dataset: xr.Dataset, subject: str, *, outline: bool = False) -> None:
     """Refuse a dataset that this release cannot read as a result."""
     number = dataset.attrs.get("dmsim_format")
     if not isinstance(number, int | np.integer) or number < 1:
@@ -26,13 +26,14 @@ def check_format(dataset: xr.Dataset, subject: str) -> None:
             f"{subject} is in format {number}, which is newer than the format {layout.FORMAT} "
             "that this dmsim reads. Upgrade dmsim."
         )
-    needed = layout.MARGINS | layout.VALIDATION | layout.PLAN | layout.RUNS
+    whole = layout.MARGINS | layout.VALIDATION | layout.RUNS
+    needed = [*(layout.OUTLINE if outline else whole), *layout.PLAN]
     missing = [name for name in needed if name not in dataset]
     missing += [name for name in _NEEDED_ATTRIBUTES if name not in dataset.attrs]
     if missing:
         raise InputError(
             f"{subject} is not a whole dmsim result: it lacks {missing[0]!r}. "
-            "Give the file as `dmsim run` wrote it."
+            "Give the file as `dmsim run` wrote it, or open it with dmsim.open_results."
         )
 
 
@@ -104,7 +105,7 @@ def read_result(path: Path) -> xr.Dataset:
         raise InputError(f"There is no result at {path}. `dmsim run` writes one.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
-            check_format(dataset, str(path))
+            check_format(dataset, str(path), outline=dataset.attrs.get("complete") == 0)
             return dataset.load()
     except InputError:
         raise

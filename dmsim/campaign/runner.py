@@ -12,7 +12,7 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.campaign import selection
-from dmsim.campaign.assembly import assemble
+from dmsim.campaign.assembly import Frame, assemble, outline
 from dmsim.campaign.collection import Collection
 from dmsim.campaign.definition import Campaign
 from dmsim.campaign.framing import frame_of
@@ -121,9 +121,10 @@ class _Run:
             if self._stored:
                 self._reporter.tell("Interrupted. The same command resumes the run.")
                 with suppress(InputError):
-                    self._store(complete=False)
+                    self._store(assemble(self._frame(), collection, complete=False))
             raise
-        result = self._store(complete=True)
+        result = assemble(self._frame(), collection, complete=True)
+        self._store(result)
         self._journal.remove()
         return result
 
@@ -155,8 +156,8 @@ class _Run:
         if not keys:
             return
         replies = pool.start(phase, keys, item)
-        if not self._stored:
-            self._store(complete=False)  # While the workers are busy with their first batches.
+        if not self._stored:  # Only now, so that the workers are busy meanwhile.
+            self._store(outline(self._frame(), self._collection))
         inventory = self._plan.inventory
         with self._reporter.bar(_LABELS[phase], total - len(keys), total) as advance:
             for reply in replies:
@@ -169,10 +170,11 @@ class _Run:
                 self._reporter.warn(reply.remarks.warnings)
                 advance(reply.done)
 
-    def _store(self, complete: bool) -> xr.Dataset:
+    def _frame(self) -> Frame:
+        return frame_of(self._plan, self._out)
+
+    def _store(self, result: xr.Dataset) -> None:
         from dmsim.campaign.netcdf import write_result
 
-        result = assemble(frame_of(self._plan, self._out), self._collection, complete)
         write_result(result, self._out)
         self._stored = True
-        return result

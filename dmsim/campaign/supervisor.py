@@ -126,23 +126,24 @@ class _Process:
             raise InputError(f"A worker could not start. {text}{hint}")
         self._ready = True
 
-    def run(self, phase: str, items: Sequence[Any], remarks: Remarks) -> list[Record]:
+    def run(self, phase: str, items: Sequence[Any], remarks: Remarks) -> tuple[list[Record], str]:
+        """Some records, and how the process ended if it crashed on the item after them."""
         if not self._ready:
             self._await_model()
         self._send((phase, items))
         records: list[Record] = []
-        seconds = self._job.timeouts[phase]
+        seconds, crash = self._job.timeouts[phase], ""
         try:
             while (answer := self._next(seconds)) is not None and answer is not _ENDED:
                 records.append(answer[0])
                 remarks.add(answer[1])
             if answer is _ENDED:
-                records.append(failure(phase, "error", f"It crashed its worker ({self.kill()})."))
+                crash = self.kill()
         except queue.Empty:
             self.kill()
             records.append(failure(phase, "timeout", f"It ran past the timeout of {seconds:g} s."))
         self.used = time.monotonic()
-        return records[: len(items)]
+        return records[: len(items)], crash
 
 
 class Crew:
@@ -193,13 +194,23 @@ class Crew:
             self._all.add(process)
             return process
 
-    def __call__(self, phase: str, items: Sequence[Any], remarks: Remarks) -> list[Record]:
-        process, own = self._take(), Remarks()
+    def _attempt(
+        self, phase: str, items: Sequence[Any], remarks: Remarks
+    ) -> tuple[list[Record], str]:
+        process = self._take()
         try:
-            records = process.run(phase, items, own)
+            return process.run(phase, items, remarks)
         finally:
             with self._lock:
                 self._idle.append(process)
+
+    def __call__(self, phase: str, items: Sequence[Any], remarks: Remarks) -> list[Record]:
+        own = Remarks()
+        records, crash = self._attempt(phase, items, own)
+        if crash and len(records) < len(items):
+            # The process may have been killed from outside, so the item gets a second chance.
+            again, crash = self._attempt(phase, [items[len(records)]], own)
+            records += again or [failure(phase, "error", f"It crashed its worker ({crash}).")]
         if self._closed:
             raise InputError("The run has ended.")  # The process was killed, not crashed.
         if self._mirror:

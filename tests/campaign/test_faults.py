@@ -24,8 +24,9 @@ def closed_loop(x, u, p, tap):
         raise RuntimeError("out of table")
     if p.fault == "exit":
         sys.exit(3)
-    if p.fault == "quit":
-        os._exit(7)
+    if p.fault == "killed once" and not os.path.exists(__file__ + ".killed"):
+        open(__file__ + ".killed", "w").close()
+        os.kill(os.getpid(), 9)
     if p.fault == "crash":
         ctypes.string_at(0)
     if p.fault == "hang":
@@ -39,20 +40,20 @@ COMMAND = ("run", "study.toml", "--out", "study.nc", "--no-report", "--workers")
 
 
 def test_each_fault_costs_only_its_own_case(tmp_path):
-    faults = ["a", "raise", "nan", "crash", "b", "hang", "exit", "quit", "c"]
+    faults = ["a", "raise", "nan", "crash", "b", "hang", "exit", "killed once", "c"]
     children = set(psutil.Process().children())
     result = run(
         write(tmp_path, f"[sweep]\nfault = {faults}\n[run]\ntimeout = 3", FAULTY), workers=2
     )
     assert result.status.values.tolist() == (
-        ["ok", "error", "error", "error", "ok", "timeout", "error", "error", "ok"]
+        ["ok", "error", "error", "error", "ok", "timeout", "error", "ok", "ok"]
     )
     message = dict(zip(faults, result.message.values, strict=True))
     assert message["raise"] == "RuntimeError: out of table (plant.py, line 8)"
     assert "NaN" in message["nan"] and "Segmentation" in message["crash"]
-    assert "3 s" in message["hang"] and "status 7" in message["quit"]
+    assert "3 s" in message["hang"] and "SystemExit" in message["exit"]
     np.testing.assert_allclose(result.alpha[:, 0], np.where(result.status == "ok", 1, np.nan))
-    assert dmsim.check_results(result).failing == (1, 2, 3, 5, 6, 7)
+    assert dmsim.check_results(result).failing == (1, 2, 3, 5, 6)
     assert set(psutil.Process().children()) <= children
 
 

@@ -1,4 +1,4 @@
-"""The stored format: the fixture of format 1, its page in the docs, and files that are not results."""
+"""The stored format: its fixture, its page in the docs, and files that are not results."""
 
 import json
 import re

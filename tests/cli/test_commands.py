@@ -80,12 +80,12 @@ def test_the_shipped_campaigns_are_ready_to_run(name, cases):
 def test_the_shipped_rate_limit_campaign_lowers_the_onset():
     command("init .")
     path = Path("campaigns/f16_rate_limit.toml")
-    # One of its cases, at its smallest and largest size.
-    text = path.read_text().replace("[40, 60, 90]", "[60]").replace("2, 3, 4, 6, ", "")
+    # One of its cases, with the manoeuvre as written and at its largest size.
+    text = path.read_text().replace("[40, 60, 90]", "[60]").replace("1, 2, 3, 4, 6, ", "")
     path.write_text(text)
     assert "Onset by size" in command(f"run {path} --workers 0 --no-report")
-    small, large = dmsim.open_results("results/f16_rate_limit.nc").amplitude_onset.squeeze()
-    assert small == pytest.approx(1, abs=0.02) and large < 0.8
+    result = dmsim.open_results("results/f16_rate_limit.nc")
+    assert result.onset.item() == pytest.approx(1, abs=0.02) and result.amplitude_onset.item() < 0.8
 
 
 def test_exit_statuses(tmp_path):
