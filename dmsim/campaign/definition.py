@@ -36,6 +36,7 @@ class Campaign:
             data["validate"] = {**data["validate"], "model": reference}
         self._settings: Settings = parse_settings(_plain(data), "Campaign")
         self._source = "Campaign"
+        self._warnings: set[str] = set()
         self._folder = Path.cwd()
         self._text = json.dumps(_plain(data), indent=2, ensure_ascii=False)
         self.name: str = self._settings.name or "campaign"
@@ -49,7 +50,9 @@ class Campaign:
         campaign._source = str(path)
         campaign._folder = path.resolve().parent
         campaign._text = read_text(path)
-        campaign._settings = parse_settings(_parse_toml(campaign._text, path), str(path))
+        data = _parse_toml(campaign._text, path)
+        campaign._settings = parse_settings(data, str(path))
+        campaign._warnings = _encoding_doubts(path, data)
         campaign.name = campaign._settings.name or path.stem
         return campaign
 
@@ -76,6 +79,18 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [_plain(each) for each in value]
     return value
+
+
+def _encoding_doubts(path: Path, data: dict[str, Any]) -> set[str]:
+    """Nothing marks a code page, so names beyond ASCII may have been misread."""
+    raw = path.read_bytes()
+    doubtful = re.search(r'"[^"]*[^\x00-\x7f][^"]*"', json.dumps(data, ensure_ascii=False))
+    if not doubtful or b"\0" in raw or raw.decode(errors="ignore").encode() == raw:
+        return set()
+    return {
+        f"{path} is not UTF-8, and was read as Windows-1252. If {doubtful[0]} is not what it "
+        "says, save it as UTF-8."
+    }
 
 
 def _parse_toml(text: str, path: Path) -> dict[str, Any]:

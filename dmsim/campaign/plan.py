@@ -39,7 +39,7 @@ class Plan:
         self.campaign = campaign
         self.settings = settings = campaign._settings
         self.object_hashes: list[str] = []
-        self.warnings: set[str] = set()
+        self.warnings = set(campaign._warnings)
         with self._checking("model"):
             loads = [self._load("model", settings.model)]
         if settings.validation.model is not None:

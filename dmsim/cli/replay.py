@@ -100,7 +100,7 @@ def _draw(run: Any, signals: list[str], title: str, out: Path) -> None:
     axes = figure.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
     for name, ax in zip(signals, axes, strict=True):
         plot_run(run, [name], ax=ax)
-        ax.set_title("")
+        ax.set_title("", loc="right")  # The outcome is in the figure's title.
         ax.label_outer()
     figure.suptitle(title, parse_math=False)
     with atomic(out) as file:

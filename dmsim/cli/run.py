@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from dmsim._errors import InputError
 from dmsim.campaign.progress import printable
 
 
@@ -41,7 +42,10 @@ def run(
     if report:
         from dmsim.report.dashboard import write_report
 
-        dashboard = write_report(result, stored.path.with_suffix(".html"))
+        try:
+            dashboard = str(write_report(result, stored.path.with_suffix(".html")))
+        except InputError as error:  # The result is whole, so the run has not failed.
+            dashboard = f"not written. {error}"
         typer.echo(printable(f"Dashboard: {dashboard}"))
     if not {"ok", "unstable"} & set(stored.cases["status"].values):
         raise typer.Exit(1)

@@ -145,18 +145,17 @@ def _found(page: _Page, stored: Stored) -> None:
     if len(stored) == stored.planned:
         return
     page.heading("Search between the grid points (a search, not a proof: worse cases may remain)")
-    rows = []
-    for i, target in enumerate(stored.dataset["found_target"].values):
+    rows: dict[tuple[str, str], list[str]] = {}
+    targets, reached = (stored.dataset[f"found_{name}"].values for name in ("target", "alpha"))
+    for i in np.argsort(reached, kind="stable"):
         case = stored.planned + i
         outcomes = set(stored.value("outcome", case))
         status = stored.value("status", case)
         word = "MISSED" if "fail" in outcomes else "met" if outcomes else status
         word = word if status == "ok" else status.replace("unstable", "UNSTABLE")
-        reached = stored.dataset["found_alpha"].values[i]
         label = stored.label(case).removesuffix(" (found by the search)")
-        rows.append([str(target), _number(reached, 4), word, label])
-    unique = dict.fromkeys(map(tuple, rows))
-    page.table(["minimized", "reached", "requirements", "case"], unique)
+        rows.setdefault((targets[i], word), [targets[i], _number(reached[i], 4), word, label])
+    page.table(["minimized", "reached", "requirements", "case"], rows.values())
 
 
 def _requirements(page: _Page, stored: Stored) -> None:

@@ -125,6 +125,13 @@ def test_campaign_files_as_people_save_them(tmp_path, encoding):
     assert cases_of(path) == [{"gain": 2}, {"gain": 3}]
 
 
+@pytest.mark.parametrize(("encoding", "warned"), [("cp1251", True), ("utf-16", False)])
+def test_a_name_in_an_unmarked_code_page_gets_a_warning(tmp_path, encoding, warned):
+    path = write(tmp_path, 'name = "запас"')
+    path.write_bytes(path.read_text().encode(encoding))
+    assert ("save it as UTF-8" in str(Plan(dmsim.Campaign.from_file(path)).warnings)) is warned
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

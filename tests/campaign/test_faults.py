@@ -142,7 +142,7 @@ def test_a_full_disk_loses_nothing(tmp_path, room):
 
 @pytest.fixture
 def unfinished(tmp_path, monkeypatch):
-    """A run that was interrupted at its last case. Its gain comes through a module and two files."""
+    """A run interrupted at its last case. Its gain comes through a module and two files."""
     monkeypatch.setattr("dmsim.campaign.worker.BATCH_SECONDS", 0)
     (tmp_path / "helper.py").write_text("FACTOR = 1\n")
     np.save(tmp_path / "early.npy", 1.0)

@@ -154,6 +154,12 @@ def test_text_stays_text_in_the_terminal_and_in_csv(tmp_path):
     assert [row["outcome: [red]:smile:"] for row in rows[::2]] == ["pass", "no_answer", "pass"]
 
 
+def test_a_run_too_large_for_a_dashboard_still_succeeds(tmp_path, monkeypatch):
+    monkeypatch.setattr("dmsim.report.dashboard.MAX_CASES", 1)
+    write(tmp_path, "[sweep]\ngain = [2, 3]")
+    assert "Dashboard: not written" in command("run study.toml --workers 0")
+
+
 def test_report_needs_no_model():
     Path("plant.py").unlink()
     assert "page.html" in command("report result.nc --out page.html")
