@@ -123,7 +123,7 @@ def plot_disk(
         ax.plot(worst.real, worst.imag, label="destabilizes", **SPOT)
     ends = [x for each in (disk, *limits) for x in each._region.intercepts if abs(x) < 50]
     left, right = min([1.0, *ends]), max([1.0, *ends])
-    reach = (right - left) * (0.7 if disk.kind == "interior" else 1.5) or 1.0
+    reach = (right - left) * (1.5 if disk.kind == "half-plane" else 0.7) or 1.0
     middle = (left + right) / 2
     axes.frame_plane(ax, middle - 1.2 * reach, middle + 1.2 * reach, reach)
     return axes.finished(ax, unstable=_unstable(margin_or_disk))
@@ -240,11 +240,14 @@ def plot_amplitude(sweep: xr.Dataset, ax: Axes | None = None) -> Axes:
             xytext=(4, 6),
             textcoords="offset points",
             fontsize="x-small",
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
         )
     if size.min() > 0 and size.max() >= 10 * size.min():
         ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
-    ax.margins(x=0.1)
+        ax.minorticks_off()
+    ticks = size[:: math.ceil(len(size) / 10)]
+    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.margins(x=0.12)
     ax.set_ylim(0, top)
     return axes.finished(ax)
 
@@ -254,7 +257,7 @@ def plot_run(
 ) -> Axes:
     """Draw a simulation's `signals` against time in seconds, each in the model's own unit.
 
-    With no `signals`, it draws the six that move the most, as changes from their first values.
+    With no `signals`, it draws the six that move the most, as changes from the trim.
     """
     axes.check_dataset(run, "time", "simulate")
     known = [str(name) for name, values in run.data_vars.items() if values.dims == ("time",)]
@@ -266,10 +269,15 @@ def plot_run(
     units = {name: str(run[name].attrs.get("units", "")) for name in names}
     shared = set(units.values())
     unit = shared.pop() or "the model's unit" if len(shared) == 1 else "units in the legend"
-    what = "Change from the start" if signals is None else "Signal" if names[1:] else "".join(names)
+    trimmed = all("trim" in run[name].attrs for name in names)
+    what = names[0] if len(names) == 1 else "Signal"
+    if signals is None:
+        what = "Change from trim" if trimmed else "Change from the start"
     ax = axes.prepared(ax, "Time (s)", literal(f"{what} ({unit})"))
     for name in names:
-        values = run[name].values - (run[name].values[0] if signals is None else 0.0)
+        values = run[name].values
+        if signals is None:
+            values = values - (run[name].attrs["trim"] if trimmed else values[0])
         label = literal(f"{name} ({units[name]})" if units[name] else name)
         ax.plot(run["time"].values, values, label=label, **axes.series_style(len(ax.lines)))
     if "outcome" in run.attrs:

@@ -164,6 +164,10 @@ def test_a_run_shows_its_signals_with_units_and_names_as_text(ax):
     dmsim.plot_run(run, ax=ax).figure.canvas.draw()
     np.testing.assert_allclose(drawn(ax, "pitch")[1], np.sin(time), atol=1e-12)
     assert len(ax.get_legend().get_texts()) == 2
+    ax.clear()
+    run.pitch.attrs["trim"] = 4.0
+    dmsim.plot_run(run[["pitch"]], ax=ax)
+    assert drawn(ax, "pitch")[1][0] == 1 and ax.get_ylabel() == "Change from trim (deg)"
     with pytest.raises(dmsim.InputError, match="Did you mean 'pitch'"):
         dmsim.plot_run(run, ["pich"], ax)
 

@@ -77,7 +77,7 @@ function marginTable(c, current) {
       ["gain_margin_db", "phase_margin_deg", "frequency"].map((key) => marginCell(key, c, a)),
       requirements.length > 0 && numberCell(signed(leastSlack(c, a))),
       changes && numberCell(figure(at(changes.before.alpha, c, a))),
-      numberCell(Number.isNaN(gains[0]) ? "–" : gains.map((gain) => figure(gain)).join(" to ")),
+      numberCell(Number.isNaN(gains[0]) || status(c) !== "ok" ? "–" : gains.map((gain) => figure(gain)).join(" to ")),
       ["classical_gain_margin_db", "classical_phase_margin_deg"].map((key) => marginCell(key, c, a)),
       numberCell(figure(1000 * value("classical_delay_margin"))),
       cell(chip(wordAt("verdict", c, a))),

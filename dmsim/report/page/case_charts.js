@@ -28,8 +28,7 @@ function drawCurve(c, a, { frequency, quality }, own, applying, annotations) {
   const decades = Math.log10(last / first);
   const ticks = data.ticks.filter(([value]) => value < top);
   const traces = present([
-    own.alpha && line(frequency, own.alpha.map((value) => (value === Infinity ? 0.99 * top : Math.min(value, 10 * top))),
-      { color: BLUE, width: 2 }, { name: alpha === Infinity ? "α is infinite" : "α" }),
+    own.alpha && line(frequency, own.alpha.map((value) => Math.min(value, 1e3 * top)), { color: BLUE, width: 2 }, { name: "α" }),
     applying.map(({ band, limits, name }, i) => line(Array.from(band ?? data.band ?? [0, Infinity], within), [limits[0], limits[0]],
       limitStyle(i), { name: limitName({ name }), hoverinfo: "skip" })),
     !Number.isNaN(critical) && dots([within(critical)], [alpha], SPOT, { name: "least", cliponaxis: false, hoverinfo: "skip" }),
@@ -40,6 +39,7 @@ function drawCurve(c, a, { frequency, quality }, own, applying, annotations) {
     dots([first], [0], { opacity: 0 }, { yaxis: "y2", showlegend: false, hoverinfo: "skip" }),
   ]);
   const axes = () => ({
+    annotations: alpha === Infinity ? [notice("α is infinite")] : structuredClone(annotations),
     xaxis: axis("Frequency (rad/s)", {
       type: "log", range: [Math.log10(first), Math.log10(last)], hoverformat: ".3~g", tickangle: 0,
       tickformat: first > 1e-4 && last < 1e5 ? "~g" : "", minorloglabels: "complete",
@@ -55,7 +55,7 @@ function drawCurve(c, a, { frequency, quality }, own, applying, annotations) {
       tickfont: { size: 10, color: "#566270" },
       tickmode: "array", tickvals: ticks.map((tick) => tick[0]), ticktext: ticks.map((tick) => tick[1]),
     }),
-    margin: { l: 46, r: 72, t: 8, b: 42 }, annotations, showlegend: true,
+    margin: { l: 46, r: 72, t: 8, b: 42 }, showlegend: true,
   });
   const outside = critical < first || critical > last ? ", beyond the edge of this chart" : "";
   fill("curve-note", !Number.isNaN(critical) && `Least${data.band ? ` from ${bandText(data.band)}` : ""}: α = ${figure(alpha)} at ${figure(critical)} rad/s${outside}. `,
@@ -116,7 +116,7 @@ function drawLoop(c, a, { frequency, loops }, own, applying, annotations) {
   });
   fill("loop-note", !own.region ? "The closed loop is unstable, however far the curve is from the critical point."
     : points.length > 1 ? "Each loop with the others closed. They need not touch the region: the margin is for all varying together."
-      : "The open loop stays out of the shaded region, and touches it at the critical frequency.");
+      : `The open loop stays out of the shaded region${touching ? ", and touches it at the critical frequency" : ""}.`);
 }
 
 function drawSafe(c, a, own, applying, annotations) {

@@ -34,7 +34,9 @@ function drawMap() {
   const traces = [
     ...drawing.traces(layer, marks.filter(({ kind }) => kind === "value")),
     ...gaps.map(({ style: { symbol, color }, of }) => layer(of, { symbol, color }, quiet)),
-    layer(disputed, { symbol: "hexagon-open", size: drawing.cells ? 38 : 22, color: PURPLE, line: { width: 2.5 } }, { hoverinfo: "skip" }),
+    // In a cell, the mark keeps clear of the number.
+    layer(disputed.map((each) => (drawing.cells && !isFound(each.c) ? { ...each, i: each.i + 0.3, j: each.j + 0.28 } : each)),
+      { symbol: "hexagon-open", size: drawing.cells ? 13 : 22, color: PURPLE, line: { width: 3 } }, { hoverinfo: "skip" }),
     layer(found, { symbol: "star", size: 18, color: found.map(({ flagged }) => (flagged ? ORANGE : "#f0e442")), line: { color: INK, width: 1.2 } }),
   ];
   map = { read, cut, marks: every, place: drawing.place, cells: drawing.cells, shapes: drawing.layout.shapes ?? [] };
@@ -182,6 +184,14 @@ function cloud(cut, read, marks) {
   };
 }
 
+/** Round values for the ticks of a range. */
+function roundValues(low, high) {
+  const unit = 10 ** Math.floor(Math.log10((high - low) / 8));
+  const step = unit * [1, 2, 5, 10].find((factor) => (high - low) / (factor * unit) <= 8.01);
+  const first = Math.ceil(low / step);
+  return range(Math.floor(high / step) - first + 1).map((i) => (first + i) * step);
+}
+
 /** The margin against one parameter. Cases with no margin sit in a strip below the axis. */
 function profile({ x, gridded }, read, marks) {
   const { measure, limit, among } = read;
@@ -192,7 +202,12 @@ function profile({ x, gridded }, read, marks) {
   const height = (value) => (Number.isNaN(value) ? null : Math.max(floor, Math.min(ceiling, value)));
   const gaps = marks.some(({ kind }) => kind !== "value");
   const planned = marks.filter(({ c }) => !isFound(c)), xs = planned.map(({ c }) => along(x, c));
-  const edgeLabel = (y, text) => ({ text, xref: "paper", x: 0, xanchor: "right", y, showarrow: false, font: { color: GREY } });
+  // The strip and the ceiling are off the scale, so no number may stand beside them.
+  const ticks = [
+    ...roundValues(low, low + span).map((value) => [value, brief(value)]),
+    ...(gaps ? [[floor, "none"]] : []),
+    ...([...marks.map(({ value }) => value), ...each.flat()].includes(Infinity) ? [[ceiling, "∞"]] : []),
+  ];
   return {
     place: ({ c, kind, value }) => [along(x, c), kind === "value" ? height(value) : floor],
     traces: (layer, valued) => {
@@ -210,14 +225,13 @@ function profile({ x, gridded }, read, marks) {
     },
     layout: {
       xaxis: valueAxis(x),
-      yaxis: axis(read.label, { range: [low - (gaps ? 0.14 : 0.06) * span, low + 1.13 * span] }),
+      yaxis: axis(read.label, {
+        range: [low - (gaps ? 0.14 : 0.06) * span, low + 1.13 * span],
+        tickvals: ticks.map((tick) => tick[0]), ticktext: ticks.map((tick) => tick[1]),
+      }),
       shapes: present([
         limit !== undefined && rule(limit, measure.change ? { color: GREY, width: 1 } : LIMIT),
         gaps && { type: "rect", xref: "paper", x0: 0, x1: 1, y0: low - 0.14 * span, y1: low - 0.04 * span, fillcolor: "#eceff3", line: { width: 0 }, layer: "below" },
-      ]),
-      annotations: present([
-        gaps && edgeLabel(floor, "none"),
-        [...marks.map(({ value }) => value), ...each.flat()].includes(Infinity) && edgeLabel(ceiling, "∞"),
       ]),
     },
   };
