@@ -32,11 +32,16 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonal of a matrix, or of each of a stack, in any memory order."""
+    return np.einsum("...ii->...i", matrices)
+
+
 def balancing(matrix: Array) -> Array:
     """Powers of two d such that matrix[i, j]·d[j]/d[i] has rows and columns of like size."""
     # LAPACK counts the diagonal, which no scaling changes, and so would stop early.
     couplings = np.array(matrix, order="F")
-    np.fill_diagonal(couplings, 0.0)
+    diagonal(couplings)[:] = 0.0
     return lapack.dgebal(couplings, scale=1, permute=0, overwrite_a=1)[3]
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import Array, eigenvalues
+from dmsim.margins.arrays import Array, diagonal, eigenvalues
 from dmsim.margins.band import Band
 from dmsim.margins.response import Response
 
@@ -16,24 +17,36 @@ from dmsim.margins.response import Response
 _NEAR_AXIS = 0.02
 # One eigenvalue problem serves this many decades, losing half as many digits at either end.
 _DECADES = 7
+_PLACES = np.linspace(0, 1, 12)[:, None]
 
 
-def level_crossings(response: Response, scale: Array, level: float, band: Band) -> list[float]:
+def level_crossings(
+    response: Response, scale: Array, level: float, band: Band
+) -> list[float] | None:
     """Frequencies that include all where diag(scale)·M/scale has a singular value at `level`.
 
     They are the imaginary eigenvalues of the Hamiltonian pencil (Bruinsma and Steinbuch, 1990).
+    The answer is None if rounding has spoilt those eigenvalues.
     """
-    n, m = response.states, response.size
-    root = math.sqrt(level)
-    b, c = response.b / (scale * root), response.c * (scale / root)[:, None]
-    d = response.d * (scale[:, None] / (scale * level))
-    pencil = _doubled(response.a, 2 * m)
+    n, m, root = response.states, response.size, math.sqrt(level)
+    a, b, c, d = response.scaled(scale)
+    b, c, d = b / root, c / root, d / level
+    pencil = _doubled(a, 2 * m)
     x, y, u, v = slice(0, n), slice(n, 2 * n), slice(2 * n, 2 * n + m), slice(2 * n + m, None)
-    pencil[x, u], pencil[y, v] = b, -c.T
-    pencil[v, x], pencil[u, y] = c, b.T
+    pencil[x, u], pencil[y, v] = b, -c.conj().T
+    pencil[v, x], pencil[u, y] = c, b.conj().T
     pencil[v, u], pencil[u, v] = d, d.T
-    pencil.reshape(-1)[2 * n * (len(pencil) + 1) :: len(pencil) + 1] = -1.0
-    return _axis_zeros(pencil, response, band)
+    diagonal(pencil)[2 * n :] = -1.0
+    spectra = _spectra(pencil, response, band)
+    if not response.modal or m > 1:
+        for k, (zeros, span) in enumerate(spectra):
+            if not _mirrored(zeros, span):
+                # The QZ method is slower, and worse for stiff loops, but inverts nothing.
+                zeros = linalg.eigvals(pencil, np.diag(1.0 * (np.arange(len(pencil)) < 2 * n)))
+                spectra[k] = zeros[np.isfinite(zeros)], span
+                if not _mirrored(*spectra[k]):
+                    return None
+    return _near_axis(spectra, band)
 
 
 def part_zeros(response: Response, real: bool, band: Band) -> list[float]:
@@ -43,26 +56,43 @@ def part_zeros(response: Response, real: bool, band: Band) -> list[float]:
     pencil[:n, -1], pencil[n:-1, -1] = response.b[:, 0], -response.c[0]
     pencil[-1, :n], pencil[-1, n:-1] = response.c[0], sign * response.b[:, 0]
     pencil[-1, -1] = (1 + sign) * response.d[0, 0]
-    return _axis_zeros(pencil, response, band)
+    return _near_axis(_spectra(pencil, response, band), band)
 
 
 def _doubled(a: Array, signals: int) -> Array:
     n = len(a)
-    pencil = np.zeros((2 * n + signals, 2 * n + signals))
-    pencil[:n, :n], pencil[n : 2 * n, n : 2 * n] = a, -a.T
+    pencil = np.zeros((2 * n + signals, 2 * n + signals), a.dtype)
+    pencil[:n, :n], pencil[n : 2 * n, n : 2 * n] = a, -a.conj().T
     return pencil
 
 
-def _axis_zeros(pencil: Array, response: Response, band: Band) -> list[float]:
-    """The sorted frequencies, inside the band, of a system matrix's zeros near the axis."""
+def _spectra(pencil: Array, response: Response, band: Band) -> list[tuple[Array, Band]]:
+    """A system matrix's zeros, once for each range of frequencies in which they are accurate."""
     low = min(max(response.slowest, band[0]), band[1])
     high = max(min(response.fastest, band[1]), low)
     count = max(1, math.ceil(math.log10(high / low) / _DECADES))
-    found: list[float] = []
-    for k in range(count):
-        zeros = _zeros_near(pencil, 2 * response.states, low * (high / low) ** ((k + 0.5) / count))
-        found += zeros.imag[np.abs(zeros.real) < _NEAR_AXIS * zeros.imag].tolist()
-    return sorted(frequency for frequency in found if band[0] < frequency < band[1])
+    edges = [low * (high / low) ** (k / count) for k in range(count + 1)]
+    return [
+        (_zeros_near(pencil, 2 * response.states, math.sqrt(bottom * top)), (bottom, top))
+        for bottom, top in zip(edges, edges[1:], strict=False)
+    ]
+
+
+def _near_axis(spectra: list[tuple[Array, Band]], band: Band) -> list[float]:
+    found = [z.imag[np.abs(z.real) < _NEAR_AXIS * z.imag].tolist() for z, _ in spectra]
+    return sorted(w for frequencies in found for w in frequencies if band[0] < w < band[1])
+
+
+def _mirrored(zeros: Array, span: Band) -> bool:
+    """Whether the zeros are symmetric about the axis, as exact ones are.
+
+    The eigenvalue solver knows nothing of that symmetry, so its loss measures the error. It is
+    judged by the phase of their polynomial along the axis, which must be constant: the zeros of a
+    cluster can scatter widely and do no harm.
+    """
+    places = 1j * span[0] / 3.1 * (9.7 * span[1] / span[0]) ** _PLACES
+    phases = np.angle(places - zeros).sum(axis=1)
+    return bool(np.abs(np.sin(phases - phases[0])).max() < 1e-4)
 
 
 def _zeros_near(pencil: Array, states: int, center: float) -> Array:
@@ -72,19 +102,20 @@ def _zeros_near(pencil: Array, states: int, center: float) -> Array:
     would need the inverse of level² − DᵀD, which is singular for a peak at infinite frequency,
     and would lose the slow zeros of a stiff loop.
     """
-    best, least = None, math.inf
-    for factor in (1.1307, 0.6421, 2.2713):  # Any will do, unless it is itself a zero.
+    real = pencil.dtype.kind == "f"
+    factor, invert = (lapack.dgetrf, lapack.dgetri) if real else (lapack.zgetrf, lapack.zgetri)
+    best, least = np.zeros(0, complex), math.inf
+    for shift in (1.1307 * center, 0.6421 * center, 2.2713 * center):  # Any that is not a zero.
         shifted = pencil.copy()
-        shifted.reshape(-1)[: states * (len(pencil) + 1) : len(pencil) + 1] -= center * factor
-        factors, pivots, singular = lapack.dgetrf(shifted.T, overwrite_a=1)
-        if singular:
+        diagonal(shifted)[:states] -= shift
+        factors, pivots, singular = factor(shifted.T, overwrite_a=1)
+        if singular:  # If all three are, the response never leaves the level.
             continue
-        inverse = lapack.dgetri(factors, pivots, lwork=64 * len(pencil), overwrite_lu=1)[0]
-        values = eigenvalues(inverse[:states, :states])
+        inverse = invert(factors, pivots, lwork=64 * len(pencil), overwrite_lu=1)[0]
+        values = (eigenvalues if real else np.linalg.eigvals)(inverse[:states, :states])
         sizes = np.abs(values) * center
-        if sizes.max() < least:
-            best, least = center * factor + 1 / values[sizes > 1e-15], sizes.max()
+        if (largest := sizes.max()) < least:
+            best, least = shift + 1 / values[sizes > 1e-15], largest
         if least < 1e3:
             break
-    # A pencil that is singular everywhere belongs to a response that never leaves the level.
-    return np.zeros(0, complex) if best is None else best
+    return best

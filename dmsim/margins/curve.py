@@ -55,7 +55,7 @@ def margin_curve(
         gains = upper_bounds(loop.curve(names, shift)(grid))
     elif margin.stable and margin.alpha:
         warped = np.array([warp(frequency, loop.dt) for frequency in grid])
-        groups = split(loop, names, shift, margin.band).groups
+        groups = split(loop, names, shift, None, regardless=True).groups
         gains = np.max([upper_bounds(response.at(warped)) for _, response in groups], axis=0)
     else:
         gains = np.full(len(grid), math.inf)
@@ -131,8 +131,7 @@ def open_response(loop: Any, point: str | None, frequencies: Sequence[float] | A
     if isinstance(loop, Measured):
         sensitivity = loop.curve(names, 0.0)(grid)[:, 0, 0]
     else:
-        # A band above every pole sets them all aside, stable or not.
-        ((_, response),) = split(loop, names, 0.0, (math.inf, math.inf)).groups
+        ((_, response),) = split(loop, names, 0.0, None, regardless=True).groups
         sensitivity = response.at(np.array([warp(w, loop.dt) for w in grid]))[:, 0, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         return 1 / sensitivity - 1

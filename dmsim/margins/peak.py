@@ -53,13 +53,19 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
     left, slack, upper = [band], search.slack, math.inf
     for problem in range(1, _MOST_PROBLEMS):
         level = search.height * (1 + slack) or 1e-100
-        left, highest = _uncleared(response, search.logs, level, left)
-        if not left:
+        found = _uncleared(response, search.logs, level, left)
+        if found is None:
+            # A milder scaling and a level further from the curve are both better conditioned.
+            search.logs, slack = 0.7 * search.logs, max(4 * slack, 1e-7)
+        elif not found[0]:
             upper = level if search.height else 0.0
             break
-        search.visit(highest, level)
-        if problem >= _PATIENCE and problem % 50 == 0:
-            slack *= 10
+        else:
+            left = found[0]
+            search.visit(found[1], level)
+            slack *= 10 if problem >= _PATIENCE and problem % 50 == 0 else 1
+        if slack > 10:
+            break
 
     lower, frequency, delta = search.witness()
     if response.size == 1 and slack == search.slack and upper < math.inf:
@@ -82,11 +88,13 @@ def _guesses(response: Response, band: Band) -> Array:
 
 def _uncleared(
     response: Response, logs: Array, level: float, intervals: list[Band]
-) -> tuple[list[Band], float]:
-    """What this scaling leaves above the level, and the frequency where it is highest."""
+) -> tuple[list[Band], float] | None:
+    """What this scaling leaves above the level, and where it is highest; None if unknown."""
     if not response.states:
         return [], 0.0
     cuts = level_crossings(response, np.exp(logs), level, (intervals[0][0], intervals[-1][1]))
+    if cuts is None:
+        return None
     pieces, probes = [], []
     for low, high in intervals:
         edges = [low, *(cut for cut in cuts if low < cut < high), high]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +97,7 @@ def _from_transfer_matrix(system: Any, what: str) -> Realization:
     check_size(0, max(rows, columns), what)
     d = np.zeros((rows, columns))
     # The entries of one column that have the same denominator share their states.
-    shared: dict[tuple[int, tuple[float, ...]], Array] = {}
+    shared: dict[tuple[int, bool, tuple[float, ...]], Array] = {}
     for (i, j), numerator in np.ndenumerate(system.num_array):
         denominator = system.den_array[i, j]
         check_finite(np.concatenate([numerator, denominator]), what)
@@ -105,18 +107,37 @@ def _from_transfer_matrix(system: Any, what: str) -> Realization:
                 f"{what} is improper: entry ({i}, {j}) has more zeros than poles. Add the"
                 " roll-off that the real system has, such as a filter on a derivative term."
             )
+        # In powers of z − 1, poles that crowd z = 1 give a well-conditioned companion form. A
+        # delay's poles, at z = 0, are better left as they are.
+        shifted = bool(dt) and len(den) > 1 and -den[1] / den[0] > 0.6 * (len(den) - 1)
+        if shifted:
+            num, den = _about_one(num), _about_one(den)
         num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
         d[i, j] = num[0]
         if len(den) > 1:
-            outputs = shared.setdefault((j, tuple(den[1:])), np.zeros((rows, len(den) - 1)))
+            outputs = shared.setdefault(
+                (j, shifted, tuple(den[1:])), np.zeros((rows, len(den) - 1))
+            )
             outputs[i] = num[1:] - num[0] * den[1:]
-    check_size(sum(len(den) for _, den in shared), 0, what)
+    check_size(sum(len(den) for _, _, den in shared), 0, what)
 
-    parts = [_companion(np.array(den), j, columns, c) for (j, den), c in shared.items()]
+    parts = []
+    for (j, shifted, coefficients), outputs in shared.items():
+        a, b, c = _companion(np.array(coefficients), j, columns, outputs)
+        parts.append((a - np.eye(len(a)) if dt and not shifted else a, b, c))
     if rows * columns > 1 and parts:
         parts, cancelled = _without_copies(parts, dt or 0.0)
         notes += cancelled
-    return Realization(*_joined(parts, rows, columns), d, dt, notes)
+    a, b, c = _joined(parts, rows, columns)
+    return Realization(a + np.eye(len(a)) if dt else a, b, c, d, dt, notes)
+
+
+def _about_one(polynomial: Array) -> Array:
+    """The coefficients in powers of z − 1, computed exactly and then rounded."""
+    terms = [Fraction(coefficient) for coefficient in polynomial.tolist()]
+    for count in range(len(terms), 1, -1):
+        terms[:count] = accumulate(terms[:count])
+    return np.array(terms, dtype=float)
 
 
 Part = tuple[Array, Array, Array]
@@ -145,10 +166,10 @@ def _without_copies(parts: list[Part], dt: float) -> tuple[list[Part], tuple[str
     """Merge the undamped and unstable poles that entries share, which feedback could not move.
 
     They are handled a group of like size at a time, so that no rank decision spans time scales.
+    For a sample time, the parts are in terms of z − 1.
     """
     origin = 1.0 if dt else 0.0
     rows, columns = parts[0][2].shape[0], parts[0][1].shape[1]
-    parts = [(a - origin * np.eye(len(a)), b, c) for a, b, c in parts]
     # A repeated root at z = 1 is scattered by the rounding of its coefficients.
     zero = 3e-5 if dt else 1e-13 * max(np.abs(a).max() for a, _, _ in parts)
 
@@ -176,8 +197,7 @@ def _without_copies(parts: list[Part], dt: float) -> tuple[list[Part], tuple[str
             for pole in np.linalg.eigvals(group[0])
             if top > zero and pole.imag >= 0 and not np.isclose(kept, pole, 1e-3, 0).any()
         ]
-    parts = [(a + origin * np.eye(len(a)), b, c) for a, b, c in parts + merged]
-    return parts, tuple(dict.fromkeys(notes))
+    return parts + merged, tuple(dict.fromkeys(notes))
 
 
 def _split(part: Part, chosen: Any) -> tuple[Part, Part]:

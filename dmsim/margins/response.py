@@ -7,10 +7,11 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, unpacked
+from dmsim.margins.arrays import EPS, Array, Matrices, packed, unpacked
 
 # The modal form costs a division a pole, and is used while it cannot lose more than this.
 _MODAL_ERROR = 2e-9
+WIDE_SCALING = 1e3
 _ENTRIES_AT_ONCE = 2_000_000
 
 
@@ -18,10 +19,11 @@ class Response:
     """M(jω) = C(jωI − A)⁻¹B + D, for ω from 0 to infinity inclusive.
 
     `system` is the balanced system matrix. For a sample time `dt` it is in delta form,
-    (x⁺ − x)/dt = Ax + Bu, and is carried to continuous time by the bilinear map.
+    (x⁺ − x)/dt = Ax + Bu, and is carried to continuous time by the bilinear map. No frequency
+    below `low` will be asked for.
     """
 
-    def __init__(self, system: Array, poles: Array, vectors: Array, dt: float) -> None:
+    def __init__(self, system: Array, poles: Array, vectors: Array, dt: float, low: float) -> None:
         self.states = len(poles)
         self.a, self.b, self.c, self.d = unpacked(system, self.states)
         self.size = len(self.d)
@@ -34,23 +36,36 @@ class Response:
         speeds = np.abs(poles)
         self.fastest = float(speeds.max()) if self.states else 1.0
         self.slowest = max(float(speeds.min()), EPS * self.fastest) if self.states else 1.0
-        self.modal = not self.states or self._take_modal_form(vectors)
+        self.modal = not self.states or self._take_modal_form(vectors, low - speeds)
         if not self.states:
             self._left, self._right = self.c, self.b
 
-    def _take_modal_form(self, vectors: Array) -> bool:
+    def _take_modal_form(self, vectors: Array, below_band: Array) -> bool:
         factors, pivots, singular = lapack.zgetrf(vectors)
         if singular:
             return False
         inverse = lapack.zgetri(factors, pivots)[0]
-        # Rounding moves each pole by its condition number; compare that with its damping.
+        # Rounding moves each pole by its condition number; compare that with its distance.
         drift = np.abs(inverse).max(axis=1) * (EPS * np.abs(self.a).max())
-        if not (drift < _MODAL_ERROR * np.abs(self.poles.real)).all():
+        if not (drift < _MODAL_ERROR * np.maximum(np.abs(self.poles.real), below_band)).all():
             return False
         if np.abs(inverse).max() > 1e5:
             return False
         self._left, self._right = self.c @ vectors, inverse @ self.b
         return True
+
+    def scaled(self, scale: Array) -> Matrices:
+        """A realization of diag(scale)·M/scale, which is complex if the scaling is wide.
+
+        A wide scaling goes with entries of M that are small by cancellation, and magnifies the
+        terms that cancel. In modal coordinates they have cancelled already.
+        """
+        a, b, c = self.a, self.b / scale, self.c * scale[:, None]
+        if self.modal and scale.max() > WIDE_SCALING * scale.min():
+            a, b, c = np.diag(self.poles), self._right / scale, self._left * scale[:, None]
+            even = np.sqrt((np.abs(b).max(axis=1) + 1e-150) / (np.abs(c).max(axis=0) + 1e-150))
+            b, c = b / even[:, None], c * even
+        return a, b, c, self.d * (scale[:, None] / scale)
 
     def at(self, frequencies: Array) -> Array:
         """M at each frequency, indexed [frequency, output, input]."""
@@ -76,22 +91,31 @@ class Response:
             resolvent = 1 / (1j * frequency - self.poles)
             left = self._left * resolvent
             return left @ self._right + self.d, -1j * ((left * resolvent) @ self._right)
-        left, right = self._resolved(frequency)
+        left, right = _halves(self.a, self.b, self.c, frequency)
         return self.c @ right + self.d, -1j * (left @ right)
-
-    def _resolved(self, frequency: float) -> tuple[Array, Array]:
-        """C(jωI − A)⁻¹ and (jωI − A)⁻¹B."""
-        factors, pivots, _ = lapack.zgetrf(1j * frequency * np.eye(self.states) - self.a)
-        left = lapack.zgetrs(factors, pivots, self.c.T, trans=1)[0].T
-        return left, lapack.zgetrs(factors, pivots, self.b)[0]
 
     def rounding(self, frequency: float) -> Array:
         """How far the rounding of A, B and C can move each entry of M, to first order."""
-        if frequency == math.inf or not self.states:
+        if frequency == math.inf:
             return np.zeros_like(self.d)
-        left, right = (np.abs(factor) for factor in self._resolved(frequency))
-        return EPS * ((left @ np.abs(self.a) + np.abs(self.c)) @ right + left @ np.abs(self.b))
+        return EPS * resolved(packed(self.a, self.b, self.c, self.d), self.states, frequency)[1]
 
     def reach(self, frequency: float) -> float:
         """The distance to the nearest pole, over which M changes."""
         return float(np.abs(1j * frequency - self.poles).min())
+
+
+def resolved(system: Array, states: int, frequency: float) -> tuple[Array, Array]:
+    """A system matrix's response, and its first-order bound for unit relative errors in A, B, C."""
+    a, b, c, d = unpacked(system, states)
+    if not states:
+        return d, np.zeros_like(d)
+    left, right = _halves(a, b, c, frequency)
+    outer, inner = np.abs(left), np.abs(right)
+    return c @ right + d, (outer @ np.abs(a) + np.abs(c)) @ inner + outer @ np.abs(b)
+
+
+def _halves(a: Array, b: Array, c: Array, frequency: float) -> tuple[Array, Array]:
+    """C(jωI − A)⁻¹ and (jωI − A)⁻¹B."""
+    factors, pivots, _ = lapack.zgetrf(1j * frequency * np.eye(len(a)) - a)
+    return lapack.zgetrs(factors, pivots, c.T, trans=1)[0].T, lapack.zgetrs(factors, pivots, b)[0]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import Array, svd
+from dmsim.margins.arrays import Array, diagonal, svd
 
 _LONGEST_STEP = 3.0
 _WIDEST_SCALING = 150.0
@@ -50,8 +50,9 @@ def rough_logs(matrices: Array) -> Array:
     """Scalings that nearly minimize the Frobenius norm of each of a stack (Osborne, 1960)."""
     m = matrices.shape[-1]
     power = np.abs(matrices) ** 2
-    own = power.reshape(len(power), -1)[:, :: m + 1]
-    floor = 1e-14 * own.max(axis=1, keepdims=True) + 1e-300
+    own = diagonal(power)
+    # The floor stops one-way coupling from being scaled away further than it need be.
+    floor = 1e-5 * own.max(axis=1, keepdims=True) + 1e-300
     own[:] = 0.0
     weights = np.ones((len(power), m))
     for _ in range(1 if m == 2 else 4):
@@ -85,7 +86,7 @@ def best_scaling(matrix: Array, start: Array, tol: float, level: float = 0.0) ->
         room = math.log(level / now.value) if level > now.value else 0.0
         longest = float(np.abs(step).max())
         # A long step with a small gain heads for a limit that no finite scaling attains.
-        enough = max(0.2 * room, 1e-11 if now.smooth and longest < 0.1 else 1e-3 * tol)
+        enough = max(0.2 * room, 1e-11 if now.smooth and longest < 0.1 else 0.02 * tol)
         sharp = now.smooth or power >= sharpest or 1 / power < 0.3 * room
         if sharp and gain < enough:
             break
@@ -110,7 +111,7 @@ def _balancing_pair(matrix: Array, tol: float) -> Array:
     """For two points the determinant is fixed, so equal off-diagonal sizes are best."""
     (first, upper), (lower, second) = np.abs(matrix).tolist()
     small, large = sorted((upper, lower))
-    target = max(math.sqrt(small * large), 1e-3 * tol * max(first, second), 1e-100 * large)
+    target = max(math.sqrt(small * large), 0.02 * tol * max(first, second), 1e-100 * large)
     shrink = math.log(target / large) if target < large else 0.0
     return np.array([shrink, 0.0] if upper > lower else [0.0, shrink])
 
@@ -147,7 +148,7 @@ def _newton(now: Scaled, power: float) -> tuple[Array, float]:
     out, into = flow.sum(axis=1), flow.sum(axis=0)
     gradient = 2 * (out - into)
     hessian = 2 * ((adjoint.T @ matrix) * projector.T).real - 4 * (flow + flow.T)
-    hessian.reshape(-1)[:: m + 1] += 4 * out + 2 * into + 1e-11
+    diagonal(hessian)[:] += 4 * out + 2 * into + 1e-11
 
     # The part from the eigenvectors' turning, through divided differences of the weights.
     u = now.u * sigma

@@ -8,15 +8,18 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, balanced, packed, reachability, unpacked
+from dmsim.margins.arrays import EPS, Array, balanced, diagonal, packed, reachability
 from dmsim.margins.band import Band
 from dmsim.margins.loop import Loop
+from dmsim.margins.origin import without_origin
 from dmsim.margins.response import Response
 
 # A pole is at the origin if this relative change to each row of A can put it there.
 _ORIGIN = 3e-13
 # Less relative damping than this cannot be told from none.
 _UNDAMPED = 1e-10
+# Poles this much slower than the fastest get few digits from one eigenvalue problem.
+_STIFF = 1e-7
 _POLES_NAMED = 4
 
 
@@ -33,14 +36,18 @@ class Parts:
     notes: tuple[str, ...]
 
 
-def split(loop: Loop, names: tuple[str, ...], shift: float, band: Band | None) -> Parts:
-    """Decide stability, setting aside fixed poles at the origin and poles below the band."""
+def split(
+    loop: Loop, names: tuple[str, ...], shift: float, band: Band | None, regardless: bool = False
+) -> Parts:
+    """Decide stability, setting aside fixed poles at the origin and poles below the band.
+
+    With `regardless`, even an unstable loop gets its groups.
+    """
     n, dt = len(loop.A), loop.dt
     system = packed(loop.A, *loop._at(names))
-    diagonal = system.reshape(-1)[:: len(system) + 1]
-    diagonal[n:] += shift
+    diagonal(system)[n:] += shift
     if dt:  # The delta form keeps the digits of poles that crowd z = 1.
-        diagonal[:n] -= 1.0
+        diagonal(system)[:n] -= 1.0
         system[:n] /= dt
 
     accuracy, low = max(loop.accuracy, _ORIGIN), band[0] if band else 0.0
@@ -53,16 +60,24 @@ def split(loop: Loop, names: tuple[str, ...], shift: float, band: Band | None) -
         size = float(np.abs(part[:states, :states]).max(initial=0.0))
         noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
         poles, vectors = _modes(part[:states, :states])
+        speeds = np.abs(poles)
         # Rounding scatters a triple pole at the origin by the cube root of its own size.
-        if states and np.abs(poles).min() <= 1e-4 * size + noise:
-            part, removed = _without_origin(part, states, accuracy, noise)
-            if removed:
-                at_origin, states = at_origin + removed, len(part) - len(points)
-                poles, vectors = _modes(part[:states, :states])
+        scatter = 1e-4 * size + noise
+        if states and speeds.min() <= scatter:
+            if low > scatter:  # The band sets them aside, whether or not they can be moved.
+                poles[speeds <= accuracy * size + noise] = 0.0
+            else:
+                part, removed = without_origin(part, states, accuracy, noise)
+                if removed:
+                    at_origin, states = at_origin + removed, len(part) - len(points)
+                    poles, vectors = _modes(part[:states, :states])
+        doubt: Array | float = noise
+        if states and low <= scatter and np.abs(poles).min() < _STIFF * size:
+            poles, vectors, doubt = _stiff_modes(part[:states, :states], poles, vectors, noise, dt)
         growth = poles.real
         if dt:
             growth = growth + (dt / 2) * np.abs(poles) ** 2  # (|z|² − 1)/(2·dt)
-        boundary += poles[growth >= -(noise + _UNDAMPED * np.abs(poles))].tolist()
+        boundary += poles[growth >= -(doubt + _UNDAMPED * np.abs(poles))].tolist()
         if points:
             found.append((points, part, poles, vectors))
 
@@ -78,11 +93,13 @@ def split(loop: Loop, names: tuple[str, ...], shift: float, band: Band | None) -
             f"Set aside as slower than the band: {_describe(slow, dt)}, on or beyond the"
             " stability boundary.",
         )
-    if len(slow) < len(boundary):
-        unstable = [pole for pole in boundary if _speed(pole, dt) >= low]
+    if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
         note = f"The closed loop is unstable: {_describe(unstable, dt)}, on or beyond the boundary."
-        return Parts(False, [], (note, *notes))
-    return Parts(True, [(points, Response(*rest, dt)) for points, *rest in found], notes)
+        notes, found = (note, *notes), found if regardless else []
+    groups = [
+        (points, Response(part, poles, vectors, dt, low)) for points, part, poles, vectors in found
+    ]
+    return Parts(not unstable, groups, notes)
 
 
 def _coupled(system: Array, states: int) -> list[Array]:
@@ -111,89 +128,23 @@ def _modes(a: Array) -> tuple[Array, Array]:
     return real + 1j * imag, vectors
 
 
-def _without_origin(system: Array, states: int, accuracy: float, noise: float) -> tuple[Array, int]:
-    """The system less its poles at the origin that the points cannot move, and their number."""
-    points = len(system) - states
-    system, left = _without_hidden(system, states, accuracy, noise)
-    removed = states - left
-    for _ in range(left if points > 1 else 0):
-        for trial in _reweighted(system, left, accuracy, noise):
-            before = _nullity(system[:left, :left], accuracy, noise)
-            trial, kept = _without_hidden(trial, len(trial) - points, 30 * accuracy, 30 * noise)
-            after = _nullity(trial[:kept, :kept], 30 * accuracy, 30 * noise)
-            if after < before:
-                system, left, removed = trial, kept, removed + before - after
-                break
-        else:
-            break
-    return system, removed
-
-
-def _weighted(rows: Array, accuracy: float, noise: float) -> Array:
-    """Rows in units of their own uncertainty, so that a slow state is not lost beside a fast."""
-    return rows / (accuracy * np.abs(rows).max(axis=1, keepdims=True) + noise + 1e-300)
-
-
-def _nullity(a: Array, accuracy: float, noise: float) -> int:
-    return int((linalg.svdvals(_weighted(a, accuracy, noise)) <= 1).sum()) if len(a) else 0
-
-
-def _without_hidden(system: Array, states: int, accuracy: float, noise: float) -> tuple[Array, int]:
-    """Remove, one by one, the modes at the origin that no output sees or no input reaches."""
-    unchanged, flipped = 0, False
-    while states and unchanged < 2:
-        columns = system[:, :states]
-        evidence = np.vstack(
-            [
-                _weighted(columns[:states], accuracy, noise),
-                _weighted(columns[states:], 30 * accuracy, noise),
-            ]
-        )
-        _, strengths, directions = np.linalg.svd(evidence, full_matrices=False)
-        if strengths[-1] <= 1:
-            # Elimination, unlike a rotation, leaves the other states their own time scales.
-            pivot = int(np.abs(directions[-1]).argmax())
-            system = system.copy()
-            system[:states] -= np.outer(directions[-1] / directions[-1, pivot], system[pivot])
-            kept = np.arange(len(system)) != pivot
-            system, states, unchanged = system[kept][:, kept], states - 1, 0
-        else:
-            system, flipped, unchanged = system.T, not flipped, unchanged + 1
-    return (system.T if flipped else system), states
-
-
-def _reweighted(system: Array, states: int, accuracy: float, noise: float) -> list[Array]:
-    """Systems with the same margins, in which a pole at the origin may have become hidden.
-
-    An integrator that duplicates pitch angle is reached from the rate sensor and seen at the
-    elevator, yet no gain at either moves it. Multiplying some outputs by (s + w)/s and the same
-    inputs by s/(s + w) commutes with every perturbation, and cancels such a pole.
-    """
-    a, b, c, d = unpacked(system, states)
-    count = _nullity(a, accuracy, noise)
-    if not count:
-        return []
-    left, strengths, right = np.linalg.svd(a)
-    reached = np.abs(left[:, -count:].T @ b).max(axis=0) > 1e-7 * np.abs(b).max(axis=0)
-    seen = np.abs(c @ right[-count:].T).max(axis=1) > 1e-7 * np.abs(c).max(axis=1)
-    if (reached & seen).any():
-        return []
-    corner = float(np.median(strengths)) or 1.0
-    trials = []
-    for chosen in [reached] if (reached == ~seen).all() else [reached, ~seen]:
-        pick = np.eye(len(d))[:, chosen]
-        k = pick.shape[1]
-        zeros, lead = np.zeros((k, k)), -corner * pick
-        big = np.block(
-            [
-                [a, b @ lead, np.zeros((states, k)), b],
-                [np.zeros((k, states)), -corner * np.eye(k), zeros, pick.T],
-                [pick.T @ c, pick.T @ d @ lead, zeros, pick.T @ d],
-                [c, d @ lead, corner * pick, d],
-            ]
-        )
-        trials.append(balanced(big))
-    return trials
+def _stiff_modes(
+    a: Array, poles: Array, vectors: Array, noise: float, dt: float
+) -> tuple[Array, Array, Array | float]:
+    """The modes with the slow ones taken from A⁻¹, and how far rounding can move each pole."""
+    factors, pivots, singular = lapack.dgetrf(a)
+    inverse = lapack.dgetri(factors, pivots)[0]
+    if singular or not np.isfinite(inverse).all():
+        return poles, vectors, noise
+    values, left, right = linalg.eig(inverse, left=True)
+    slow = np.abs(values) > np.sqrt(np.abs(values).max() / np.abs(poles).max())
+    left, right = left[:, slow], right[:, slow]
+    spread = np.abs(left) * ((np.abs(a) + (np.eye(len(a)) / dt if dt else 0.0)) @ np.abs(right))
+    # The floor keeps a repeated pole, whose two vectors are orthogonal, from seeming unknown.
+    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-8)
+    fast = np.argsort(np.abs(poles))[slow.sum() :]
+    doubt = np.r_[np.minimum(8 * EPS * spread.sum(axis=0) / overlap, noise), [noise] * len(fast)]
+    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], doubt
 
 
 def _speed(pole: complex, dt: float) -> float:
@@ -206,7 +157,7 @@ def _count(poles: int) -> str:
 
 
 def _describe(poles: list[complex], dt: float) -> str:
-    upper = sorted((p for p in poles if p.imag >= 0), key=lambda p: -p.real)
+    upper = sorted({p for p in poles if p.imag >= 0}, key=lambda p: -p.real)
     places = [1 + dt * p if dt else p for p in upper[:_POLES_NAMED]]
     digits = 7 if dt else 4
     texts = [f"{p.real + 0:.{digits}g}" + (f" ± {p.imag:.4g}j" if p.imag else "") for p in places]

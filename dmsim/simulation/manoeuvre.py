@@ -10,6 +10,7 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.margins.arrays import Array
+from dmsim.modeling.model import Model
 from dmsim.simulation.envelope import WINDOWS, trend
 from dmsim.simulation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading
 from dmsim.simulation.forcing import Forcing, Inputs, from_inputs, initial_offsets
@@ -62,11 +63,20 @@ class Manoeuvre:
         """The run, still without its length."""
         return Plan(self.experiment.injection(scale), self.forcing, self.initial, step, 0, 1e-7)
 
-    def _linear(self, scale: float, count: int) -> Array:
-        """The perturbed taps' response, as a linear loop would give it."""
+    def _linear(self, scale: float, count: int) -> tuple[Array, Array]:
+        """The response of the perturbed taps and of the states, as a linear loop would give it."""
         test = self.experiment
-        plan = replace(self.scaled(_SMALL).plan(scale, test.steps[0]), count=count, atol=1e-14)
-        return test.rig.run(replace(plan, rtol=1e-5)).before[:, test.index] / _SMALL
+        plan = replace(self.scaled(_SMALL).plan(scale, test.steps[0]), count=count, atol=1e-13)
+        trace = test.rig.run(replace(plan, rtol=1e-4))
+        return trace.before[:, test.index] / _SMALL, trace.states / _SMALL
+
+    def _state_limits(self, linear: Array) -> Array | None:
+        """A state has departed when it is far past its trim bounds, and past any linear response."""
+        rig = self.experiment.rig
+        if not isinstance(rig.model, Model) or not rig.model.trim.bounds:
+            return None
+        bounds = [rig.model.trim.bounds.get(name, (-math.inf, math.inf)) for name in rig.op.states]
+        return np.maximum(1.5 * np.diff(bounds)[:, 0], 10 * np.abs(linear).max(axis=0))
 
     def read(self, scale: float) -> Reading:
         """Run until the outcome is clear."""
@@ -77,12 +87,15 @@ class Manoeuvre:
             window *= int(np.clip(0.1 / (self.rate * window * step), 1, 16))
             steady = min(steady, 0.1 * self.rate * window * step)
         sizes = test.sizes(step)
-        shares = np.abs(self._linear(scale, start + 2 * SAMPLES_PER_PERIOD)).max(axis=0) / sizes
+        taps, states = self._linear(scale, start + 2 * SAMPLES_PER_PERIOD)
+        shares = np.abs(taps).max(axis=0) / sizes
         # With nothing to go by, a dead zone has swallowed the small copy.
         units = sizes * (np.maximum(shares, 0.01 * shares.max()) if shares.any() else 1.0)
         limits = test.limits(_RUNAWAY * units) if shares.any() else math.inf
-        atol = 1e-9 * float(np.clip(shares.max() or 1.0, 1e-8, 1.0))
-        plan = replace(self.plan(scale, step), atol=atol, limits=limits)
+        rtol = 3e-4 * steady
+        atol = 0.01 * rtol * float(np.clip(shares.max() or 1.0, 1e-8, 1.0))
+        plan = replace(self.plan(scale, step), rtol=rtol, atol=atol, limits=limits)
+        plan = replace(plan, state_limits=self._state_limits(states))
         for stretch in (1, 2, 4, 8):
             trace = test.rig.run(replace(plan, count=start + (WINDOWS + 1) * window * stretch))
             record = trace.before[:, test.index] / units
@@ -108,7 +121,7 @@ class Manoeuvre:
         end = trace.before[-1, self.experiment.index] / units
         if np.abs(end).max() < 0.5:
             return False
-        expected = self._linear(scale, len(trace.time) - 1) / units
+        expected = self._linear(scale, len(trace.time) - 1)[0] / units
         # A lasting input leads to a new trim, which nonlinearity alone moves a good deal.
         room = 10.0 if self.forcing.at(trace.time[-1]).any() else 0.5
         return bool(np.abs(end - expected[-1]).max() > room * max(np.abs(expected).max(), 1.0))
@@ -119,7 +132,7 @@ class Manoeuvre:
         if trace.ending == "stalled":
             return Reading("unclear", trace, doubt="the integrator stalled")
         if trace.ending == "limit" and len(record) > FEWEST_SAMPLES:
-            fit = fit_modes(record[-600:], step, 1e-6)
+            fit = fit_modes(record[-600:], step, 1e-5)
             growing = tuple(mode.pole for mode in fit.modes if mode.pole.real > 0)
             if fit.misfit < 1e-3 and growing:
                 if max(map(abs, growing)) >= self.experiment.slowest:
@@ -136,6 +149,6 @@ def _early_poles(record: Array, step: float, growing: bool) -> tuple[complex, ..
     record = record[: grown.argmax() if grown.any() else 300]
     if len(record) < FEWEST_SAMPLES or not np.ptp(record, axis=0).any():
         return ()
-    fit = fit_modes(record, step, 1e-6)
+    fit = fit_modes(record, step, 1e-5)
     poles = [mode.pole for mode in fit.modes if (mode.pole.real > 0) == growing]
     return tuple(poles) if fit.misfit < 1e-3 else ()

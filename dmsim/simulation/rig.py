@@ -28,7 +28,8 @@ _FAR_AWAY = 1e12
 
 @dataclass(frozen=True)
 class Plan:
-    """One run: `count` intervals of `step` seconds. It ends once a tap has moved by `limits`.
+    """One run: `count` intervals of `step` seconds. It ends once a tap has moved by `limits`, or
+    a state by `state_limits`.
 
     `atol` is relative to each state's size in trim, or to 1, unless `absolute`.
     """
@@ -42,6 +43,7 @@ class Plan:
     atol: float = 1e-11
     absolute: bool = False
     limits: Array | float = math.inf
+    state_limits: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,8 @@ class Rig:
         bounds = np.full(edges[-1] + len(self.signals), math.inf)
         bounds[: edges[0]] = _FAR_AWAY * np.maximum(np.abs(self.states), 1.0)
         bounds[: edges[0]] += _FAR_AWAY * np.abs(plan.initial)
+        if plan.state_limits is not None:
+            bounds[: edges[0]] = np.minimum(bounds[: edges[0]], plan.state_limits)
         kept = [np.zeros((0, len(bounds)))]
         with np.errstate(all="ignore"):
             for block in blocks:
@@ -161,8 +165,10 @@ class Rig:
 
         y = np.concatenate([plan.initial, np.zeros(len(plan.injection.a))])
         yield rows(np.zeros(1), y[None])
-        for first in range(0, plan.count, CHUNK):
-            times = plan.step * np.arange(first, min(first + CHUNK, plan.count) + 1)
+        # A tumbling vehicle is slow to integrate, so look up more often where that can end a run.
+        chunk = CHUNK if plan.state_limits is None else CHUNK // 5
+        for first in range(0, plan.count, chunk):
+            times = plan.step * np.arange(first, min(first + chunk, plan.count) + 1)
             ys = flow.advance(y, times, forcing)
             yield rows(times[1:], ys)
             y = ys[-1] if len(ys) else y
