@@ -48,23 +48,18 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     except dmsim.TrimError as error:
         return {"status": "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
-    record: Record
-    if recipe.measure is None:
-        loop = dmsim.linearize(op, list(recipe.points))
-        record = {"loop_a": loop.A, "loop_b": loop.B, "loop_c": loop.C, "loop_d": loop.D}
-        record |= {"loop_accuracy": float(loop.accuracy), "loop_notes": "\n".join(loop.notes)}
-    else:
-        loop = dmsim.measure_loop(op, list(recipe.points), **recipe.measure)
-        record = {"response_frequency": loop.omega, "response_quality": loop.quality}
-        record |= {"response_real": loop.frdata.real, "response_imag": loop.frdata.imag}
-        record["loop_notes"] = "\n".join(op.notes)
-    record["dt"] = float(loop.dt or 0.0)
-    record["trim"] = np.array([at_trim.get(name, math.nan) for name in recipe.signals], float)
+    record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in recipe.signals], float)}
+    loop, stored = _linearized(op, recipe) if recipe.measure is None else _measured(op, recipe)
+    record |= stored
 
-    margins = {
-        name: dmsim.disk_margin(loop, points, skew=recipe.skew, band=recipe.band, tol=recipe.tol)
-        for name, points in recipe.analyses.items()
-    }
+    def margin_at(points: tuple[str, ...]) -> DiskMargin:
+        if loop is None:
+            return DiskMargin(
+                0.0, 0.0, math.nan, {}, points, recipe.skew, False, (stored["message"],)
+            )
+        return dmsim.disk_margin(loop, points, skew=recipe.skew, band=recipe.band, tol=recipe.tol)
+
+    margins = {name: margin_at(points) for name, points in recipe.analyses.items()}
     notes = {name: list(margin.notes) for name, margin in margins.items()}
     unstable = [margin for margin in margins.values() if not margin.stable]
     record["status"] = "unstable" if unstable else "ok"
@@ -72,6 +67,26 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     record["slack"] = _slack(loop, recipe, margins, notes)
     record["notes"] = np.array(["\n".join(each) for each in notes.values()], dtype=object)
     return record | _disk_columns(list(margins.values()), recipe) | _classical_columns(loop, recipe)
+
+
+def _linearized(op: Any, recipe: Recipe) -> tuple[Any, Record]:
+    loop = dmsim.linearize(op, list(recipe.points))
+    record: Record = {"loop_a": loop.A, "loop_b": loop.B, "loop_c": loop.C, "loop_d": loop.D}
+    record |= {"loop_accuracy": float(loop.accuracy), "loop_notes": "\n".join(loop.notes)}
+    return loop, record | {"dt": float(loop.dt)}
+
+
+def _measured(op: Any, recipe: Recipe) -> tuple[Any, Record]:
+    """The measured loop; None, with a message, if it diverges and so cannot be measured."""
+    from dmsim.simulation.multisine import UnstableError, measure_loop
+
+    record: Record = {"dt": float(op.model.dt), "loop_notes": "\n".join(op.notes)}
+    try:
+        loop = measure_loop(op, list(recipe.points), **(recipe.measure or {}))
+    except UnstableError as error:
+        return None, record | {"message": str(error)}
+    record |= {"response_frequency": loop.omega, "response_quality": loop.quality}
+    return loop, record | {"response_real": loop.frdata.real, "response_imag": loop.frdata.imag}
 
 
 def _slack(
@@ -112,7 +127,7 @@ def _classical_columns(loop: Any, recipe: Recipe) -> Record:
     names = ("gain_low", "gain_high", "gain_margin_db", "phase_margin_deg", "delay_margin")
     table = np.full((len(names), len(recipe.analyses)), math.nan)
     for column, points in enumerate(recipe.analyses.values()):
-        if len(points) == 1:
+        if len(points) == 1 and loop is not None:
             found = dmsim.classical_margins(loop, points[0], band=recipe.band)
             table[:, column] = (*found.gain_range, *(getattr(found, name) for name in names[2:]))
     return {f"classical_{name}": row for name, row in zip(names, table, strict=True)}

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, unknown_name
-from dmsim.adapters.text import MEGABYTE, TextTable, read_table
+from dmsim.adapters.text import MEGABYTE, TextTable, read_table, read_text
 from dmsim.campaign.settings import MOST_CASES, CaseFile, Disperse, Settings, too_many_cases
 
 _LARGEST_LIST = 200 * MEGABYTE
@@ -107,6 +107,9 @@ def _listed(cases: Any, defaults: Mapping[str, Any], folder: Path) -> dict[str, 
         return alike[0] if len(alike) == 1 else None
 
     path = folder / cases.file.replace("\\", "/")
+    # Counting lines is far quicker than parsing them. Twice the limit allows for blank ones.
+    if (lines := read_text(path, _LARGEST_LIST).count("\n")) > 2 * MOST_CASES:
+        raise too_many_cases(lines - 1)
     table = read_table(path, lambda cell: parameter(cell) is not None, _LARGEST_LIST)
     if len(table.rows) > MOST_CASES:
         raise too_many_cases(len(table.rows))

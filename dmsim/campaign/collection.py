@@ -43,10 +43,14 @@ class Collection:
             self.columns[name] = layout.blank(shape, values.dtype)
         self.columns[name] = layout.padded(self.columns[name], shape)
         if values.dtype == object:
-            # Most texts repeat, and one copy of each is enough.
-            shared = [self._texts.setdefault(text, text) for text in values.flat]
+            shared = [self._texts.get(text) or self._storable(text) for text in values.flat]
             values = np.array(shared, dtype=object).reshape(values.shape)
         self.columns[name][(*place, *map(slice, values.shape[1:]))] = values
+
+    def _storable(self, text: str) -> str:
+        """One copy of each text, since most repeat, without what NetCDF's strings cannot hold."""
+        self._texts[text] = text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
+        return self._texts[text]
 
     def _keep_runs(self, batch: Batch) -> None:
         """Keep the runs that were asked for, and the first few that contradict."""

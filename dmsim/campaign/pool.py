@@ -179,6 +179,10 @@ def _local_client(stack: ExitStack, workers: int) -> Any:
 def _connect(stack: ExitStack, address: str) -> Any:
     from distributed import Client
 
+    # A lost scheduler gets our one message, in place of Dask's tracebacks.
+    logger = logging.getLogger("distributed.client")
+    stack.callback(logger.setLevel, logger.level)
+    logger.setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

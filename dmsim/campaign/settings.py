@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
@@ -23,7 +24,7 @@ def too_many_cases(count: int) -> InputError:
 
 
 def _value(value: Any) -> Any:
-    if not isinstance(value, bool | int | float | str) or value != value:
+    if not isinstance(value, bool | int | float | str) or value != value or "\0" in str(value):
         raise InputError(f"Give a number, true or false, or text in quotes, not {value!r}.")
     return value
 
@@ -102,10 +103,14 @@ class Range(Section):
     step: Number | None = None
     spacing: Literal["linear", "log"] = "linear"
 
-    def values(self) -> list[float]:
+    @property
+    def length(self) -> int:
         if (self.count is None) == (self.step is None):
             raise InputError("A range needs `count` or `step`, and not both.")
-        steps = self.count - 1 if self.count else self._steps()
+        return self.count or self._steps() + 1
+
+    def values(self) -> list[float]:
+        steps = self.length - 1
         if steps >= MOST_CASES:
             raise too_many_cases(steps + 1)
         if not steps and self.start != self.stop:
@@ -136,6 +141,17 @@ def _axis(values: Any) -> Any:
 Axis = Annotated[
     list[Value], Field(min_length=1), BeforeValidator(_axis), AfterValidator(_distinct)
 ]
+
+
+def _few_enough(sweep: Any) -> Any:
+    """Refuse too large a grid before its ranges are written out. Other faults are met later."""
+    count = 1
+    for axis in sweep.values() if isinstance(sweep, Mapping) else ():
+        with suppress(ValueError):
+            count *= len(axis) if isinstance(axis, list) else Range.model_validate(axis).length
+    if count > MOST_CASES:
+        raise too_many_cases(count)
+    return sweep
 
 
 class Distribution(Section):
@@ -281,7 +297,7 @@ class Settings(Section):
     files: Names = []
     cases: Annotated[Any, AfterValidator(_cases)] = None
     fixed: dict[str, Value] = {}
-    sweep: dict[str, Axis] = {}
+    sweep: Annotated[dict[str, Axis], BeforeValidator(_few_enough)] = {}
     disperse: Disperse | None = None
     margins: Margins
     require: Annotated[list[Require], BeforeValidator(_listed)] = []

@@ -93,6 +93,8 @@ class Stored:
         attrs = self.dataset.attrs
         self.path = Path(self.dataset.encoding.get("source", f"results/{attrs['name']}.nc"))
         self.case_dimensions: list[str] = json.loads(attrs["case_dimensions"])
+        if set(self.dataset["status"].dims) != set(self.case_dimensions):
+            raise InputError("Give the whole result: a selection has dropped a case dimension.")
         self.planned = self.dataset["status"].size
         self.parameters: dict[str, str] = {
             coordinate.attrs["parameter"]: str(name)
@@ -212,6 +214,8 @@ class Stored:
 
         frequency = self.value("response_frequency", case)
         used = ~np.isnan(frequency)
+        if not used.any():
+            return None
         values = self.value("response_real", case) + 1j * self.value("response_imag", case)
         response = control.frd(values[..., used], frequency[used], dt=dt)
         # The constructor refuses names with dots, which the points of a diagram have.

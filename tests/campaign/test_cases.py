@@ -110,6 +110,7 @@ def test_columns_can_be_ignored_and_cases_listed_in_the_file(tmp_path):
         ("gain,flag\n2,maybe\n", "line 2.*true or false"),
         ("gain;scale\n1,250;1\n", "could be 1.25 or 1250"),
         ("2,1\n3,1\n", "no name"),
+        pytest.param("gain\n" + "2\n" * 3_000_000, "3,000,000 cases, past the limit", id="long"),
     ],
 )
 def test_a_faulty_case_list_names_the_cause(tmp_path, saved, words):

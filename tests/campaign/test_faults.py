@@ -21,7 +21,7 @@ import dmsim
 def closed_loop(x, u, p, tap):
     print("A model may print.")
     if p.fault == "raise":
-        raise RuntimeError("out of table")
+        raise RuntimeError("out of table" + chr(0) + chr(0xDC80))
     if p.fault == "exit":
         sys.exit(3)
     if p.fault == "killed once" and not os.path.exists(__file__ + ".killed"):
@@ -49,7 +49,7 @@ def test_each_fault_costs_only_its_own_case(tmp_path):
         ["ok", "error", "error", "error", "ok", "timeout", "error", "ok", "ok"]
     )
     message = dict(zip(faults, result.message.values, strict=True))
-    assert message["raise"] == "RuntimeError: out of table (plant.py, line 8)"
+    assert message["raise"] == r"RuntimeError: out of table\0\udc80 (plant.py, line 8)"
     assert "NaN" in message["nan"] and "Segmentation" in message["crash"]
     assert "3 s" in message["hang"] and "SystemExit" in message["exit"]
     np.testing.assert_allclose(result.alpha[:, 0], np.where(result.status == "ok", 1, np.nan))

@@ -95,7 +95,9 @@ def test_a_stepped_model_is_measured_and_its_response_stored(tmp_path):
     import control
 
     margins = '[margins]\npoints = ["law.command"]\nband = [1, 100]\n[measure]\ntones = 30'
-    result = run(write(tmp_path, "", STEPPED, margins))
+    both = run(write(tmp_path, "[sweep]\ngain = [5, 25]", STEPPED, margins))
+    assert (both.status[1], both.alpha[1].item(), Stored(both).loop(1)) == ("unstable", 0, None)
+    result = both.isel(gain=0)
     exact = control.tf([5 * 0.05], [1, -1, 0], dt=0.05)
     assert result.alpha.item() == pytest.approx(dmsim.disk_margin(exact).alpha, rel=0.01)
     assert result.verdict.item() == "confirmed" and "loop_a" not in result
