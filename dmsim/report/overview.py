@@ -21,7 +21,9 @@ _NUMBERS = (
     "slack", "trim", "dt",
 )  # fmt: skip
 _TEXTS = ("status", "message", "notes", "loop_notes", "outcome", "verdict", "verdict_reason")
-_NUMERAL = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
+# A number or a list of them, but not a lone 0, which tells an integrator from a slow divergence.
+_NUMERAL = r"[-+]?\d[\d.]*(?:e[-+]?\d+)?j?"
+_NUMERALS = re.compile(rf"(?<![\w.])(?!0(?![\d.]|, [-\d]| ±)){_NUMERAL}(?:(?:,| ±) {_NUMERAL})*")
 _ANY_CASE = -987654321
 
 
@@ -139,7 +141,7 @@ def _kinds_of_note(stored: Stored) -> list[dict[str, Any]]:
     for case, column in np.argwhere(noted)[np.argsort(alpha[noted], kind="stable")].tolist():
         for line in notes[case, column].splitlines():
             if line not in patterns:
-                patterns[line] = _NUMERAL.sub("#", line)
+                patterns[line] = _NUMERALS.sub("#", line)
             example = {"text": line, "at": [case, column], "cases": set()}
             kinds.setdefault(patterns[line], example)["cases"].add(case)
     # A note that every case carries says the least, so the rarest come first.

@@ -83,15 +83,16 @@ def visit(browser, tmp_path):
     def opened(result, address="", **options):
         path = dmsim.write_report(result, tmp_path / f"{len(browser.pages)}.html", **options)
         page = browser.new_page()
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(60_000)
         page.on("pageerror", lambda error: troubles.append(error.stack))
         page.on("console", lambda entry: entry.type == "error" and troubles.append(entry.text))
         local = (path.as_uri(), "data:", "blob:")
         page.on("request", lambda sent: sent.url.startswith(local) or troubles.append(sent.url))
         page.goto(f"{path.as_uri()}#{address}")
-        while not page.locator("body[data-ready]").count():
+        try:
+            page.wait_for_selector("body[data-ready]")
+        finally:
             assert not troubles
-            page.wait_for_timeout(30)
         return page
 
     yield opened

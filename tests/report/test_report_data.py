@@ -11,6 +11,7 @@ from dmsim.campaign.stored import Stored
 from dmsim.report import dashboard, details
 from dmsim.report.comparison import KINDS, compare
 from dmsim.report.drivers import drivers
+from dmsim.report.overview import overview
 
 ROOT = Path(__file__).parents[2]
 
@@ -119,3 +120,13 @@ def test_a_failing_case_that_gets_worse_is_listed(grid, gain, load, kind):
 def test_results_that_cannot_be_compared_are_refused(grid, changed, cause):
     with pytest.raises(dmsim.InputError, match=cause):
         dmsim.write_report(grid, against=changed(grid))
+
+
+def test_notes_are_grouped_but_a_slow_divergence_is_kept_apart_from_integrators(grid):
+    result = grid.copy(deep=True)
+    result["notes"] = result.notes.astype(object)
+    poles = ["4 poles at s = 0", "5 poles at s = 0.02, 0", "6 poles at s = 1e-05 ± 0.01j, 0"]
+    for gain, text in zip([0.25, 0.5, 1], poles, strict=True):
+        result.notes.loc[{"gain": gain, "load": 0}] = f"Set aside: {text}, on the boundary."
+    notes = overview(Stored(result))["notes"]
+    assert [(note["cases"], note["text"][11]) for note in notes] == [(3, "4"), (6, "6")]
