@@ -1,4 +1,4 @@
-"""The aircraft of Seiler, Packard and Gahinet (2020): a tail-controlled airframe, sampled autopilot.
+"""The aircraft of Seiler, Packard and Gahinet (2020): an airframe with a sampled autopilot.
 
 This is a reconstruction. The airframe's data are published, in MathWorks' `aero_guidance` example.
 The autopilot's two gains and its filter's zero and pole are not: they were fitted to five

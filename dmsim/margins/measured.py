@@ -13,13 +13,15 @@ from dmsim.margins.arrays import Array
 from dmsim.margins.band import EVERYWHERE, Band, nyquist
 from dmsim.margins.destabilizer import destabilizer, real_destabilizer
 from dmsim.margins.disk import reciprocal
+from dmsim.margins.interpolation import Interpolant
 from dmsim.margins.loop import check_square, distinct
 from dmsim.margins.realization import check_finite, check_size, sample_time
 from dmsim.margins.result import NO_FEEDBACK, DiskMargin
 from dmsim.margins.scaling import best_scaling, norms, rough_logs, upper_bounds
 
-# The data are sparse where M moves by more than this share of its peak between two samples.
-_SPARSE = 0.35
+# The data are sparse where M moves by this share of its peak between two samples, and where half
+# of the samples predict the others no better than the second share.
+_SPARSE, _DOUBTFUL = 0.2, 0.03
 _POOR_QUALITY = 0.95
 
 AT_DATA_EDGE = "The worst case is at the edge of the data"
@@ -66,6 +68,7 @@ class Measured:
             "Stability was assumed, since a measured response cannot show it. The margin holds"
             f" only from {self.omega[0]:.4g} to {self.omega[-1]:.4g} rad/s, where there are data.",
             *notes,
+            *getattr(data, "notes", ()),
         )
 
     def span(self, band: Band | None) -> Band:
@@ -84,15 +87,10 @@ class Measured:
         low, high = self.span(band)
         return np.array([low, *self.omega[(low < self.omega) & (self.omega < high)], high])
 
-    def curve(self, names: tuple[str, ...], shift: float) -> Callable[[Array], Array]:
-        """S + shift·I at some points, as a cubic spline over the logarithm of frequency."""
-        from scipy.interpolate import CubicSpline
-
+    def curve(self, names: tuple[str, ...], shift: float) -> Interpolant:
+        """S + shift·I at some points, as a function of frequency."""
         index = [self.points.index(name) for name in names]
-        values = self.sensitivity[:, index][:, :, index] + shift * np.eye(len(index))
-        offset = 0.0 if self.omega[0] else self.omega[1]
-        spline = CubicSpline(np.log(self.omega + offset), values)
-        return lambda frequencies: spline(np.log(frequencies + offset))
+        return Interpolant(self.omega, self.sensitivity[:, index][:, :, index], shift)
 
 
 def measured_margin(
@@ -104,12 +102,10 @@ def measured_margin(
     gains = _gains_near_peak(values, tol)
     frequency, height = _refined(curve, grid, gains, tol)
     matrix = curve(np.array([frequency]))
-    logs = np.zeros(1)
     if len(names) == 1:
         lower, delta = height, 1 / matrix[0, 0] if height else np.zeros(1)
     else:
-        scaled = best_scaling(matrix[0], rough_logs(matrix)[0], tol)
-        logs, (lower, delta) = scaled.logs, destabilizer(scaled, tol)
+        lower, delta = destabilizer(best_scaling(matrix[0], rough_logs(matrix)[0], tol), tol)
     if lower and not 0 < frequency < nyquist(data.dt) * (1 - 1e-9):
         lower, delta = real_destabilizer(matrix[0], delta)
 
@@ -122,7 +118,7 @@ def measured_margin(
     returned = np.abs(np.diagonal(values, axis1=1, axis2=2) - (skew + 1) / 2).max(axis=0)
     if idle := [name for name, size in zip(names, returned, strict=True) if size < 1e-9]:
         notes.append(NO_FEEDBACK.format(listing(idle)))
-    sparse = _sparse(data, names, grid, values, gains, logs, skew, frequency)
+    sparse = _sparse(data.omega, curve, grid, gains, skew, frequency)
     if sparse is not None:
         notes.append(
             f"The data are too sparse around {sparse:.4g} rad/s: a smaller margin could hide"
@@ -166,7 +162,7 @@ def _refined(
     frequency, height = float(grid[best]), float(gains[best])
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.8 * height))
-    for k in sorted(tops, key=lambda k: -gains[k])[:5]:
+    for k in tops[np.argsort(-gains[tops])][:5]:
         bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
         found = minimize_scalar(
             lambda w: -upper_bounds(curve(np.array([w])), tol)[0],
@@ -179,29 +175,18 @@ def _refined(
 
 
 def _sparse(
-    data: Measured,
-    names: tuple[str, ...],
-    grid: Array,
-    values: Array,
-    gains: Array,
-    logs: Array,
-    skew: float,
-    frequency: float,
+    omega: Array, curve: Interpolant, grid: Array, gains: Array, skew: float, frequency: float
 ) -> float | None:
     """A frequency near which the samples are too far apart to rule out a higher peak."""
-    height = gains.max()
-    middles = rough_logs(values[1:] + values[:-1]) if len(names) > 1 else logs
-    steps = norms(np.diff(values, axis=0), middles)
-    risky = (steps > _SPARSE * height) & (np.maximum(gains[1:], gains[:-1]) + steps > height)
-    if len(names) == 1:
-        # A resonance can swing L past the critical point between two samples at which S is small.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            distance = 1 / (values[:, 0, 0] - (skew - 1) / 2)
-            risky |= np.abs(np.angle(distance[1:] / distance[:-1])) > math.pi / 3
-    k = int(np.clip(np.searchsorted(data.omega, frequency), 1, len(data.omega) - 1))
-    if data.omega[k] > 1.6 * data.omega[k - 1] > 0:
+    k = int(curve.interval(np.array([frequency]))[0])
+    if omega[k + 1] > 1.6 * omega[k] > 0:
         return frequency
-    if not risky.any():
-        return None
-    k = int(np.argmax(np.where(risky, steps, -1.0)))
-    return float(grid[k] + grid[k + 1]) / 2
+    values, middles, height = curve(grid), (grid[1:] + grid[:-1]) / 2, gains.max()
+    steps = norms(np.diff(values, axis=0), rough_logs(values[1:] + values[:-1]))
+    risky = (steps > _SPARSE * height) & (np.maximum(gains[1:], gains[:-1]) + steps > height)
+    if values.shape[-1] == 1:
+        # A resonance can swing L past the critical point between two samples at which S is small.
+        sensitivity = values[:, 0, 0] - (skew - 1) / 2
+        risky |= np.abs(np.angle(sensitivity[1:] * sensitivity[:-1].conj())) > math.pi / 3
+    risky &= curve.doubts[curve.interval(middles)] > _DOUBTFUL
+    return float(middles[np.where(risky, steps, -1.0).argmax()]) if risky.any() else None

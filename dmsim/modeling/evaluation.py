@@ -53,10 +53,11 @@ class Call:
     def __init__(self, function: ca.Function) -> None:
         self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.output = np.zeros(function.nnz_out(0))
+        self._buffer: Any
         self._buffer, self.run = function.buffer()
         for k, values in enumerate(self.inputs):
-            self._buffer.set_arg(k, memoryview(values))
-        self._buffer.set_res(0, memoryview(self.output))
+            self._buffer.set_arg(k, values.data)
+        self._buffer.set_res(0, self.output.data)
 
     @property
     def failed(self) -> bool:
@@ -88,7 +89,7 @@ class Graph:
 
     def call(self, key: object, build: Callable[[], ca.Function] | None = None) -> Call:
         """This thread's `Call` of a function derived from the graph, which is built only once."""
-        calls = self._local.__dict__
+        calls: dict[Any, Call] = self._local.__dict__
         if key not in calls:
             with BUILDING:
                 if build and key not in self._made:

@@ -63,8 +63,8 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
 
     def differences(step: float, among: Array | slice = slice(None)) -> _Differences:
         steps = np.maximum(step * sizes, 1e-11 * values[columns])[among]
-        # A power of two adds to the argument without rounding.
-        return _Differences(evaluate, args, columns[among], 2.0 ** np.round(np.log2(steps)))
+        at = values[columns][among]  # A step that adds to the argument without rounding.
+        return _Differences(evaluate, args, columns[among], (at + steps) - at)
 
     first = differences(_STEPS[0])
     known, terms = (first.beyond, values[columns]) if symbolic is None else (symbolic, values)
@@ -106,7 +106,7 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
     # A better estimate replaces the differences wherever they confirm it.
     if coarse is not None:
         better, agrees = coarse.central, np.abs(coarse.central - slopes) <= slack / 16
-        agrees &= coarse.doubt <= slack
+        agrees &= (coarse.doubt <= slack) & ~lost
     else:
         better = known[:, columns]
         agrees = np.abs(better - slopes) <= 1e-4 * np.abs(slopes) + 3 * slack

@@ -62,7 +62,9 @@ class States(Signals):
 class Taps:
     """The `tap` of one call: it passes on gain·value + offset, and records both sides."""
 
-    def __init__(self, index: Mapping[str, int], gains: Sequence[Any], offsets: Sequence[Any]):
+    def __init__(
+        self, index: Mapping[str, int], gains: Sequence[Any], offsets: Sequence[Any]
+    ) -> None:
         self._index, self._gains, self._offsets = index, gains, offsets
         self.before: list[Any] = [None] * len(index)
         self.after: list[Any] = [None] * len(index)

@@ -112,12 +112,10 @@ def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
         if (now.errors <= 1).all() or not np.isfinite(now.residual).all():
             break
         slopes = now.slopes[:, unknown]
-        flat = (now.errors > 1e4) & ~slopes.any(axis=1)
-        better = _escape(problem, now, np.flatnonzero(flat)) if flat.any() and escapes < 8 else None
-        escapes += bool(flat.any())
-        better = better or _step(problem, now, slopes)
-        if better is None and not now.solved and escapes < 8:
-            better, escapes = _escape(problem, now, np.array([now.errors.argmax()])), escapes + 3
+        # An equation inside a limit shows no slope, so the others go first.
+        better = _step(problem, now, slopes)
+        if better is None and not now.solved and escapes < 6:
+            better, escapes = _escape(problem, now), escapes + 1
         if better is None:
             break
         now = better
@@ -141,26 +139,39 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
         if not blocked.any():
             break
         columns = np.where(blocked, 0.0, columns)
+    rows = rows * slopes.any(axis=1)
     before = _size(rows * now.residual)
-    for length in 0.4 ** np.arange(1 if now.solved else 16):
+    if _size(matrix @ (step / np.where(columns, columns, 1.0))) < 1e-6 * before:
+        return None
+    if not now.solved and (now.errors[rows > 0] <= 1).all():
+        return None
+    for length in 0.4 ** np.arange(1 if now.solved else 20):
         values = now.values.copy()
         values[unknown] = np.minimum(np.maximum(here + length * step, low), high)
         residual = problem.residual(values)
-        if _size(rows * residual) < before * (1 - 1e-3 * length):
+        if _size(rows * residual) < before * (1 - 1e-3 * length) and np.isfinite(residual).all():
             return _assess(problem, values, residual)
     return None
 
 
-def _escape(problem: Problem, now: Attempt, equations: Array) -> Attempt | None:
-    """Solve equations that show no slope, as inside a limit, by a search along one variable."""
-    values = now.values
-    idle = problem.unknown[~now.slopes[:, problem.unknown].any(axis=0)].tolist()
-    for i in equations:
-        own = [problem.owners[i]] if problem.owners[i] in problem.unknown else []
-        flat = not now.slopes[i, problem.unknown].any()
-        for j in dict.fromkeys((own if flat else []) + idle):
+def _escape(problem: Problem, now: Attempt) -> Attempt | None:
+    """Solve unmet equations, as inside a limit, each by a search along one variable.
+
+    A variable that shows no slope anywhere goes first, since moving it disturbs nothing else: it
+    may be an integrator behind a saturated command. Then comes the equation's own state.
+    """
+    values, slopes = now.values, now.slopes[:, problem.unknown]
+    # What a variable does over its own size, beside all that makes up each equation.
+    effects = np.abs(slopes) * np.maximum(np.abs(values[problem.unknown]), 1.0)
+    terms = effects.sum(axis=1) + np.abs(now.residual)
+    idle = problem.unknown[(effects <= 1e-9 * terms[:, None]).all(axis=0)].tolist()
+    flat = effects.sum(axis=1) <= 1e-9 * terms
+    unmet = now.errors > 1e4
+    for i in np.flatnonzero(unmet & flat if (unmet & flat).any() else unmet)[:6]:
+        own = [problem.owners[i]] if flat[i] and problem.owners[i] in problem.unknown else []
+        for j in dict.fromkeys(idle + own):
             if (found := _root_along(problem, values, i, j)) is not None:
-                values = found
+                values, idle = found, [other for other in idle if other != j]
                 break
     return None if values is now.values else _assess(problem, values)
 
@@ -176,11 +187,11 @@ def _root_along(problem: Problem, values: Array, equation: int, variable: int) -
 
     here = float(values[variable])
     sign = np.sign(miss(here))
-    for distance in (abs(here) or 1.0) * 5.0 ** np.arange(-3, 8):
+    for distance in (abs(here) or 1.0) * 5.0 ** np.arange(-3, 13):
         for there in (here + sign * distance, here - sign * distance):
             if miss(there) * sign < 0:
                 # Bisection, since the function is flat and may have gaps where it is NaN.
-                for _ in range(40):
+                for _ in range(50):
                     middle = (here + there) / 2
                     here, there = (here, middle) if miss(middle) * sign < 0 else (middle, there)
                 return moved(here)

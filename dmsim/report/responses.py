@@ -41,6 +41,7 @@ class Responses:
         critical = [margin.frequency for margin in margins if margin.delta]
         marks = np.array([*critical, *np.ravel(bands)])
         self.quality: Array | None = None
+        respond: Callable[[Array], Array]
         if isinstance(loop, Measured):
             self.quality = np.array([loop.omega, loop.quality])
             marks = np.append(marks, np.geomspace(grid[0], grid[-1], _FREQUENCIES)[1:-1])

@@ -15,7 +15,7 @@ _GONE = 1e-3
 
 
 class Trend(NamedTuple):
-    """An outcome, whether a longer run could change it, and the last window's rate and frequency."""
+    """An outcome, whether a longer run could change it, and the latest rate and frequency."""
 
     outcome: str
     final: bool

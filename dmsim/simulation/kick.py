@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +10,13 @@ from dmsim.margins.arrays import Array
 from dmsim.simulation.envelope import trend
 from dmsim.simulation.experiment import PULSE_SAMPLES, Experiment, Reading
 from dmsim.simulation.forcing import pulse
-from dmsim.simulation.modes import FEWEST_SAMPLES, Mode, fit_modes
+from dmsim.simulation.modes import FEWEST_SAMPLES, Fit, Mode, fit_modes
 from dmsim.simulation.rig import Plan, Trace
 
 # A run is read only until it has grown this much, while it is still a small signal.
 _LINEAR_GROWTH = 300.0
+# A response that is further than this from a sum of modes is read by its envelope.
+_LINEAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -66,31 +67,41 @@ class Kick:
         swing = np.ptp(record, axis=0).max()
         if swing <= max(rounding, 1e3 * plan.rtol * sizes.max()):
             return Reading("decay", trace)
-        late = record[len(record) // 4 :]
+        late = len(record) // 4
         if (
-            self.careful
-            and trace.ending == "complete"
-            and np.ptp(late, axis=0).max() > 1e-8 * swing
+            not self.careful
+            or trace.ending != "complete"
+            or np.ptp(record[late:], axis=0).max() < 1e-8 * swing
         ):
-            record = late  # Leave behind the strong modes, which could hide a weak one.
+            late = 0  # A careful look leaves behind the strong modes, which could hide a weak one.
+        record = record[late:]
         noise = max(10 * plan.rtol * sizes.max(), rounding) / np.ptp(record, axis=0).max()
-        return self._read(trace, record, plan, noise, oscillating)
+        fit = fit_modes(record, plan.step, noise)
+        doubtful = [m for m in fit.modes if m.pole.real > -4 * abs(m.doubt) - 1e-6 * abs(m.pole)]
+        if fit.misfit > 1e-5 or len(doubtful) > 1 or any(mode.share < 0.3 for mode in doubtful):
+            # A slight nonlinearity passes for extra modes. Half the kick shows how large it is.
+            half = replace(plan, forcing=plan.forcing.scaled(0.5), count=len(trace.time) - 1)
+            twice = 2 * test.rig.run(half).before[PULSE_SAMPLES + 1 + late :, test.index] / units
+            if len(twice) == len(record):
+                distortion = np.linalg.norm(np.diff(twice - record, axis=0))
+                noise = max(noise, float(distortion / np.linalg.norm(np.diff(record, axis=0))))
+                fit = fit_modes(record, plan.step, noise) if noise < _LINEAR else Fit([], 1.0)
+        return self._read(trace, record, plan, fit, oscillating)
 
     def _read(
-        self, trace: Trace, record: Array, plan: Plan, noise: float, oscillating: bool
+        self, trace: Trace, record: Array, plan: Plan, fit: Fit, oscillating: bool
     ) -> Reading:
-        test, escaped = self.experiment, trace.ending != "complete"
-        fit, span = fit_modes(record, plan.step, noise), plan.step * len(record)
-        if fit.misfit > 0.02:
+        test, escaped, span = self.experiment, trace.ending != "complete", plan.step * len(record)
+        if fit.misfit > _LINEAR:
             if escaped:
                 return Reading("departure", trace)
             found = trend(record, plan.step, np.abs(record).max(), test.drift(span), 0.02)
-            poles = (complex(found.rate, found.frequency),)
+            seen = (complex(found.rate, found.frequency),)
             doubt = "the response is not that of a linear loop"
-            return Reading(found.outcome if found.final else "unclear", trace, poles, doubt=doubt)
+            return Reading(found.outcome if found.final else "unclear", trace, seen, doubt=doubt)
 
         def error(mode: Mode) -> float:
-            bias = 100 * plan.rtol * abs(mode.pole)  # The integrator's own damping.
+            bias = 400 * plan.rtol * abs(mode.pole)  # The integrator's own damping.
             return 4 * abs(mode.doubt.real) + 0.5 * abs(mode.doubt) + bias
 
         # What is slow beside the record cannot be told from drift, and is left to another look.
@@ -102,8 +113,10 @@ class Kick:
             return Reading("departure", trace)
         sound = [mode for mode in modes if abs(mode.doubt) < 0.01 * abs(mode.pole)]
         poles = tuple(mode.pole for mode in sound)
-        critical = min(poles, key=lambda p: abs(p - 1j * test.margin.frequency), default=math.nan)
-        if any(mode.pole.real > -error(mode) for mode in sound):
+        if not sound:
+            return Reading("decay", trace)
+        critical = min(sound, key=lambda mode: abs(mode.pole - 1j * test.margin.frequency))
+        if critical.pole.real > -error(critical):
             doubt = "an oscillation neither grew nor decayed by a measurable amount"
-            return Reading("unclear", trace, poles, critical.real, doubt)
-        return Reading("decay", trace, poles, critical.real)
+            return Reading("unclear", trace, poles, critical.pole.real, doubt)
+        return Reading("decay", trace, poles, critical.pole.real)

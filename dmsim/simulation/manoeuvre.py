@@ -71,7 +71,7 @@ class Manoeuvre:
         return trace.before[:, test.index] / _SMALL, trace.states / _SMALL
 
     def _state_limits(self, linear: Array) -> Array | None:
-        """A state has departed when it is far past its trim bounds, and past any linear response."""
+        """A state has departed once it is far past its trim bounds and its linear response."""
         rig = self.experiment.rig
         if not isinstance(rig.model, Model) or not rig.model.trim.bounds:
             return None
@@ -143,12 +143,11 @@ class Manoeuvre:
 
 
 def _early_poles(record: Array, step: float, growing: bool) -> tuple[complex, ...]:
-    """The modes just after a manoeuvre, if the response is linear there."""
-    sizes = np.abs(record[:300]).max(axis=1, initial=0.0)
-    grown = sizes > 30 * sizes[:FEWEST_SAMPLES].max(initial=0.0)
-    record = record[: grown.argmax() if grown.any() else 300]
-    if len(record) < FEWEST_SAMPLES or not np.ptp(record, axis=0).any():
-        return ()
-    fit = fit_modes(record, step, 1e-5)
-    poles = [mode.pole for mode in fit.modes if (mode.pole.real > 0) == growing]
-    return tuple(poles) if fit.misfit < 1e-3 else ()
+    """The modes just after a manoeuvre, over as long a time as the response stays linear."""
+    for count in (300, 150, 80, FEWEST_SAMPLES):
+        if len(record) >= FEWEST_SAMPLES and np.ptp(record[:count], axis=0).any():
+            fit = fit_modes(record[:count], step, 1e-5)
+            poles = tuple(mode.pole for mode in fit.modes if (mode.pole.real > 0) == growing)
+            if fit.misfit < 3e-3 and poles:
+                return poles
+    return ()

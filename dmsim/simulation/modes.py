@@ -13,10 +13,12 @@ FEWEST_SAMPLES = 40
 
 
 class Mode(NamedTuple):
-    """A pole in 1/s with a non-negative imaginary part, and how far a second fit puts it."""
+    """A pole in 1/s with a non-negative imaginary part, how far a second fit puts it, and its
+    share of the record."""
 
     pole: complex
     doubt: complex
+    share: float
 
 
 class Fit(NamedTuple):
@@ -43,11 +45,12 @@ def fit_modes(record: Array, step: float, noise: float) -> Fit:
     weights = np.linalg.lstsq(shapes, changes.astype(complex))[0]
     whole = float(np.linalg.norm(changes))
     misfit = float(np.linalg.norm(changes - (shapes @ weights).real)) / whole
-    clear = np.linalg.norm(weights, axis=1) / whole > 30 * max(misfit, noise)
-    poles, second = logs / step, np.log(others) / step
+    shares = np.linalg.norm(weights, axis=1) / whole
+    second = np.log(others) / step
     modes = [
-        Mode(complex(pole), complex(second[np.abs(second - pole).argmin()] - pole))
-        for pole in poles[clear & (poles.imag >= 0)]
+        Mode(complex(pole), complex(second[np.abs(second - pole).argmin()] - pole), float(share))
+        for pole, share in zip(logs / step, shares, strict=True)
+        if pole.imag >= 0 and share > 10 * max(misfit, noise)
     ]
     return Fit(modes, misfit)
 

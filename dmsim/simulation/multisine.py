@@ -21,6 +21,7 @@ from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.experiment import tap_sizes
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
+from dmsim.simulation.modes import FEWEST_SAMPLES, fit_modes
 from dmsim.simulation.rig import Plan, Rig
 from dmsim.simulation.run import positive
 
@@ -32,6 +33,14 @@ _DEFAULT_BAND = (0.1, 100.0)
 _SHARES = (1e-4, 1e-2, 1e-6)
 _GOOD = 1e-3
 _DRIFT_DEGREE = 8
+
+
+class _Column(NamedTuple):
+    """What returns to each tap at each tone, its error, and any growing mode in 1/s."""
+
+    values: Array
+    error: Array
+    growth: complex
 
 
 class UnstableError(InputError):
@@ -71,6 +80,7 @@ def measure_loop(
     Returns:
         L for negative feedback. Its attribute `quality` has, for each frequency, 1 less ten times
         the estimated relative error, from transients, noise and distortion, and at least 0.
+        Its `notes` name a divergence that is slower than the band.
     """
     import control
 
@@ -83,13 +93,15 @@ def measure_loop(
     check_names("point", given, names)
     fixed = [None if given.get(n) is None else positive(given[n], "amplitude") for n in names]
 
-    frequencies, blocks, errors = [], [], []
+    frequencies, blocks, errors, growth = [], [], [], 0.0
     for group in _design(rig, band, tones):
         sizes = tap_sizes(rig, taps, rig.grid(0.3 / float(np.median(group.frequencies))))
         columns = [_column(rig, group, taps, k, sizes, peak) for k, peak in enumerate(fixed)]
         frequencies.append(group.frequencies)
-        blocks.append(np.stack([column for column, _ in columns], axis=2))
-        errors.append(np.max([error for _, error in columns], axis=0))
+        blocks.append(np.stack([column.values for column in columns], axis=2))
+        errors.append(np.max([column.error for column in columns], axis=0))
+        if len(frequencies) == 1:  # Only the longest runs can tell growth from a slow swing.
+            growth = max(column.growth.real for column in columns)
 
     identity = np.eye(len(taps))
     response = np.linalg.inv(identity + np.concatenate(blocks)) - identity
@@ -97,6 +109,11 @@ def measure_loop(
         np.moveaxis(response, 0, -1), np.concatenate(frequencies), dt=rig.dt
     )
     data.quality = np.clip(1 - 10 * np.concatenate(errors), 0.0, 1.0)
+    data.notes = ()
+    if growth:
+        data.notes = (
+            f"Set aside as slower than the band: the loop diverges at about {growth:.2g} 1/s.",
+        )
     return labelled(data, names)
 
 
@@ -131,21 +148,23 @@ def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
 
 def _column(
     rig: Rig, tones: _Tones, taps: list[int], k: int, sizes: Array, peak: float | None
-) -> tuple[Array, Array]:
+) -> _Column:
     """What returns to each tap for a unit signal added at the k-th, and the relative error."""
-    best: tuple[float, Array, Array] | None = None
+    best: tuple[float, _Column] | None = None
     for amplitude in [peak] if peak else [share * sizes[k] for share in _SHARES]:
         last = math.inf
         for periods in (3, 6, 12):
-            column, error = _measure(rig, tones, taps, k, amplitude, amplitude / sizes[k], periods)
+            column, error, growth = _measure(
+                rig, tones, taps, k, amplitude, amplitude / sizes[k], periods
+            )
             # Other taps are compared in units of their own small signal.
             error = (error / np.maximum(np.abs(column), sizes / sizes[k])).max(axis=1)
             worst = float(error.max())
-            if worst > 3 * last and worst > 0.1:
+            if abs(growth) >= tones.frequencies[0] or (worst > 3 * last and worst > 0.1):
                 raise _unstable()
             score = worst if np.abs(column[:, k]).max() > 1e-9 else 1e9
             if best is None or score < best[0]:
-                best = score, column, error
+                best = score, _Column(column, error, growth)
             # A longer run helps only while the error is a transient.
             if worst < _GOOD or worst > 0.8 * last:
                 break
@@ -154,7 +173,7 @@ def _column(
             break
     if best is None:
         raise _unstable()
-    return best[1:]
+    return best[1]
 
 
 def _unstable() -> UnstableError:
@@ -166,7 +185,7 @@ def _unstable() -> UnstableError:
 
 def _measure(
     rig: Rig, tones: _Tones, taps: list[int], k: int, amplitude: float, share: float, periods: int
-) -> tuple[Array, Array]:
+) -> _Column:
     """The response at each tone and tap, from a run's last two periods, and its error."""
     omega, samples, period = tones.frequencies, tones.samples, tones.samples * tones.step
     # Schroeder's phases keep the peak low.
@@ -177,9 +196,12 @@ def _measure(
     where[len(rig.inputs) + taps[k]] = height
 
     def added(time: float) -> Array:
-        # Fading in excites the loop's own modes less than a sudden start does.
-        fade = math.sin(math.pi * time / period) ** 2 if time < period / 2 else 1.0
-        return where * (fade * np.cos(omega * time + phases).sum())
+        wave = np.cos(omega * time + phases).sum()
+        if time < period / 2:
+            # Fading in spares the loop's fast modes, while a bump wakes any slow divergence.
+            angle = math.pi * time / period
+            wave = wave * math.sin(angle) ** 2 + 0.3 * amplitude / height * math.sin(2 * angle) ** 2
+        return where * wave
 
     forcing = Forcing(added, np.zeros(1), np.array([math.inf]), at_taps=True)
     limits = np.full(len(rig.signals), math.inf)
@@ -205,4 +227,19 @@ def _measure(
     # Whatever lies on the lines beside a tone lies, unseen, on the tone too.
     idle = np.pad(np.abs(spectrum), ((0, 3), (0, 0)))
     idle[lines] = 0.0
-    return column, np.max([idle[lines + shift] for shift in (-2, -1, 1, 2)], axis=0)
+    error = np.max([idle[lines + shift] for shift in (-2, -1, 1, 2)], axis=0)
+    stride = max(1, int(1 / (omega[-1] * tones.step)))
+    free = (record[samples:] - record[:samples])[::stride, k : k + 1]
+    growth = _growth(free, stride * tones.step, 1e-7 * np.abs(record[:, k]).max())
+    return _Column(column, error, growth)
+
+
+def _growth(free: Array, step: float, noise: float) -> complex:
+    """The fastest-growing mode of the loop's own motion, or 0 if none clearly grows."""
+    swing = float(np.ptp(free))
+    if swing < 30 * noise or len(free) < FEWEST_SAMPLES:
+        return 0j
+    fit = fit_modes(free, step, noise / swing)
+    least = 0.02 / (step * len(free))
+    poles = [mode.pole for mode in fit.modes if mode.pole.real > least + 4 * abs(mode.doubt)]
+    return max(poles, key=lambda pole: pole.real) if poles and fit.misfit < 0.05 else 0j

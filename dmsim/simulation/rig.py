@@ -117,7 +117,7 @@ class Rig:
         kept = [np.zeros((0, len(bounds)))]
         with np.errstate(all="ignore"):
             for block in blocks:
-                gone = ~(np.abs(block) < bounds).all(axis=1)
+                gone: Array = np.asarray(~(np.abs(block) < bounds).all(axis=1))
                 over = gone | (np.abs(block[:, edges[-1] :]) > plan.limits).any(axis=1)
                 kept.append(block[: over.argmax()] if over.any() else block)
                 if over.any():
@@ -179,6 +179,7 @@ class Rig:
         evaluate, injection, forcing = self._evaluate, plan.injection, plan.forcing
         flow = self._flow(plan, Injection(self.model.taps, {}), 1)
         n, count = evaluate.n, len(self.inputs)
+        digital = self._sampled.all()
         passing = np.ones(len(self.signals))
         passing[evaluate.held] = 0.0
         flow.base[evaluate.gains] = passing
@@ -203,7 +204,7 @@ class Rig:
             before = results[evaluate.before]
             filters = injection.a @ filters + injection.b @ (before - self.signals)
             flow.base[evaluate.offsets] = results[evaluate.after] - passing * before
-            ys = flow.advance(y, self.dt * np.array([k, k + 1.0]), between)
+            ys = y[None] if digital else flow.advance(y, self.dt * np.array([k, k + 1.0]), between)
             if not len(ys):
                 self._broke_down(flow, y, plan.initial)
                 break

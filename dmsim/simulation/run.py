@@ -80,8 +80,8 @@ def simulate(
     trace = rig.run(plan)
     if trace.ending == "stalled":
         warnings.warn(
-            f"The integrator stalled at t = {trace.time[-1]:.6g} s, so the run ends there. The model"
-            " may chatter on a switch: smooth it, or loosen rtol and atol.",
+            f"The integrator stalled at t = {trace.time[-1]:.6g} s, so the run ends there. The"
+            " model may chatter on a switch: smooth it, or loosen rtol and atol.",
             RuntimeWarning,
             stacklevel=2,
         )

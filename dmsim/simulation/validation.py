@@ -29,7 +29,7 @@ Reader = Callable[[float], Reading]
 _FREQUENCY_TOLERANCE = 0.02
 # Tried in turn while the prediction is not borne out: for light damping, for a limit or corner
 # close to the trim, and for dead zones of any width.
-_KICKS = ((1e-5, False), (1e-5, True), (1e-8, False), *((10.0**k, False) for k in range(-3, 2)))
+_KICKS = ((1e-5, False), (1e-5, True), (1e-8, False), *((10.0**k, False) for k in range(-3, 3)))
 _DOES = {
     "decay": "decays",
     "growth": "grows",
@@ -170,6 +170,8 @@ def _best_kick(experiment: Experiment) -> tuple[Kick, Reader]:
         read = cache(kick.read)
         below, above = read(BELOW), read(ABOVE)
         crosses = below.outcome == "decay" and above.outcome == "growth" and not above.doubt
+        # The integrator's own damping would shift the onset of a very lightly damped loop.
+        crosses &= careful or above.rate > 1e-4 * margin.frequency
         if crosses and (careful or _matches(_mean_pole(below, above, margin)[0], margin)):
             return kick, read
         tried.append((kick, read))
