@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -46,7 +47,10 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     try:
         op = dmsim.trim(model, **recipe.fixed, **params)
     except dmsim.TrimError as error:
-        return {"status": "no_trim", "message": str(error)}
+        # A stepped loop that does not settle may be unstable, so it must never count as lying
+        # outside the envelope.
+        unsettled = recipe.measure is not None and re.search(r"\b(un)?stable\b", str(error))
+        return {"status": "error" if unsettled else "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
     record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in recipe.signals], float)}
     loop, stored = _linearized(op, recipe) if recipe.measure is None else _measured(op, recipe)

@@ -31,6 +31,10 @@ _LOCAL_CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.worker-ttl": None,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.client.scheduler-info-interval": "1h",
+    "distributed.worker.memory.monitor-interval": "1h",
 }
 
 Items = Callable[[int], Any]
@@ -68,6 +72,7 @@ class OnDask:
     def __init__(self, client: Any, job: Job, tell: Callable[[str], None], slots: int = 0) -> None:
         self._client, self._tell, self._fixed_slots = client, tell, slots
         self._slots, self._counted = slots, -math.inf
+        self._per_batch: dict[str, int] = {}
         self._running: dict[Any, list[int]] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         with warnings.catch_warnings():
@@ -92,7 +97,10 @@ class OnDask:
     def _feed(self, phase: str, waiting: deque[int], item: Items) -> None:
         wanted = 2 * self._count_slots()
         while waiting and len(self._running) < wanted:
-            size = min(math.ceil(len(waiting) / wanted), _LARGEST_BATCH[phase])
+            # Handing out a batch takes about 10 ms, so the last ones must not get too small.
+            least = self._per_batch.get(phase, 0) / 5
+            size = math.ceil(max(len(waiting) / wanted, least))
+            size = min(size, len(waiting), _LARGEST_BATCH[phase])
             self._submit(phase, [waiting.popleft() for _ in range(size)], item)
 
     def start(self, phase: str, keys: Iterable[int], item: Items) -> Iterator[Reply]:
@@ -132,7 +140,9 @@ class OnDask:
             return Reply(layout.stack([record | {"key": keys[0]}]), 1, Remarks())
         if isinstance(reply, InputError):
             raise reply
-        waiting.extendleft(reversed(keys[reply.done :]))
+        if reply.done < len(keys):
+            self._per_batch[phase] = reply.done
+            waiting.extendleft(reversed(keys[reply.done :]))
         return reply
 
     def cancel(self) -> None:

@@ -25,13 +25,14 @@ _LIBRARIES = tuple(
     for folder in (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]), *_SYSTEM, *_CACHES)
     for form in (os.path.abspath, os.path.realpath)
 )
+_INSTALLED = re.compile(r"(site|dist)-packages|\.(dist|egg)-info")
 _WRITING = os.O_WRONLY | os.O_RDWR
 
 
 def is_library(path: str | os.PathLike[str]) -> bool:
     """Whether a file belongs to Python, an installed package or the system, not to the user."""
     text = os.fspath(path)
-    return "site-packages" in text or "dist-packages" in text or text.startswith(_LIBRARIES)
+    return text.startswith(_LIBRARIES) or _INSTALLED.search(text) is not None
 
 
 @dataclass

@@ -106,6 +106,13 @@ def test_a_stepped_model_is_measured_and_its_response_stored(tmp_path):
     assert dmsim.disk_margin(response, "law.command", band=(1, 100)).alpha == result.alpha.item()
 
 
+def test_a_stepped_loop_that_does_not_settle_is_never_outside_the_envelope(tmp_path):
+    model = STEPPED.replace('{"delayed": 0.0}', '{"delayed": 1.0}, settle=20')
+    keys = '[fixed]\ngain = 25\n[check]\nno_trim = "outside"'
+    result = run(write(tmp_path, keys, model, '[margins]\npoints = ["law.command"]'))
+    assert result.status.item() == "error" and dmsim.check_results(result).failing == (0,)
+
+
 def test_a_python_control_diagram_is_a_model(tmp_path):
     margins = '[margins]\npoints = ["law.u"]\n[validate]\ncases = 0'
     result = run(write(tmp_path, "[sweep]\ngain = [2, 4]", DIAGRAM, margins))
