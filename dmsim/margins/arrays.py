@@ -41,7 +41,7 @@ def balancing(matrix: Array) -> Array:
     """Powers of two d such that matrix[i, j]·d[j]/d[i] has rows and columns of like size."""
     # LAPACK counts the diagonal, which no scaling changes, and so would stop early.
     couplings = np.array(matrix, order="F")
-    diagonal(couplings)[:] = 0.0
+    couplings.flat[:: len(couplings) + 1] = 0.0
     return lapack.dgebal(couplings, scale=1, permute=0, overwrite_a=1)[3]
 
 

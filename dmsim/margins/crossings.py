@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 
 import numpy as np
@@ -21,15 +22,21 @@ _PLACES = np.linspace(0, 1, 12)[:, None]
 
 
 def level_crossings(
-    response: Response, scale: Array, level: float, band: Band
+    response: Response, logs: Array, level: float, band: Band
 ) -> list[float] | None:
-    """Frequencies that include all where diag(scale)·M/scale has a singular value at `level`.
+    """Frequencies that include all where D·M·D⁻¹, for D = exp(logs), meets `level`.
 
     They are the imaginary eigenvalues of the Hamiltonian pencil (Bruinsma and Steinbuch, 1990).
     The answer is None if rounding has spoilt those eigenvalues.
     """
     n, m, root = response.states, response.size, math.sqrt(level)
-    a, b, c, d = response.scaled(scale)
+    if (
+        m == 1
+        and response.modal
+        and (found := _scalar_crossings(response, level, band)) is not None
+    ):
+        return found
+    a, b, c, d = response.scaled(np.exp(logs))
     b, c, d = b / root, c / root, d / level
     pencil = _doubled(a, 2 * m)
     x, y, u, v = slice(0, n), slice(n, 2 * n), slice(2 * n, 2 * n + m), slice(2 * n + m, None)
@@ -47,6 +54,40 @@ def level_crossings(
                 if not _mirrored(*spectra[k]):
                     return None
     return _near_axis(spectra, band)
+
+
+def _scalar_crossings(response: Response, level: float, band: Band) -> list[float] | None:
+    """The same from an eigenvalue problem of half the size; None where that would lose digits.
+
+    M(s)·M(−s) − level² is a sum of simple fractions in s², whose zeros are the eigenvalues of a
+    diagonal matrix plus one of rank one. Squaring doubles the decades spanned, and squares any
+    cancellation between the modes, so both must be small.
+    """
+    poles, residues, direct = response.poles, response.residues, response.direct
+    low, high = _span(response, band)
+    if high > 1e4 * low or response.slowest < 1e-2 * low:
+        return None
+    if not np.abs(residues / poles.real).max() < 1e3 * level:
+        return None
+    shift = 1j * low * high
+    inverted = 1 / (poles * poles - shift)
+    weights = 2 * poles * residues * (direct - (1 / (poles[:, None] + poles)) @ residues) * inverted
+    at_shift = direct * direct - level * level - weights.sum()
+    matrix = np.empty((len(poles), len(poles)), complex)
+    matrix[:] = weights * inverted / at_shift
+    diagonal(matrix)[:] += inverted
+    values, _, _, info = lapack.zgeev(matrix.T, compute_vl=0, compute_vr=0, overwrite_a=1)
+    if info or not np.abs(values).max() * low * high < 1e3:
+        return None
+    zeros = [cmath.sqrt(-shift - 1 / value) for value in values.tolist() if value]
+    found = (z.real for z in zeros if abs(z.imag) < _NEAR_AXIS * z.real)
+    return sorted(w for w in found if band[0] < w < band[1])
+
+
+def _span(response: Response, band: Band) -> Band:
+    """The frequencies, within the band, over which the response has its poles."""
+    low = min(max(response.slowest, band[0]), band[1])
+    return low, max(min(response.fastest, band[1]), low)
 
 
 def part_zeros(response: Response, real: bool, band: Band) -> list[float]:
@@ -68,8 +109,7 @@ def _doubled(a: Array, signals: int) -> Array:
 
 def _spectra(pencil: Array, response: Response, band: Band) -> list[tuple[Array, Band]]:
     """A system matrix's zeros, once for each range of frequencies in which they are accurate."""
-    low = min(max(response.slowest, band[0]), band[1])
-    high = max(min(response.fastest, band[1]), low)
+    low, high = _span(response, band)
     count = max(1, math.ceil(math.log10(high / low) / _DECADES))
     edges = [low * (high / low) ** (k / count) for k in range(count + 1)]
     return [

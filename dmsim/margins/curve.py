@@ -10,7 +10,7 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.margins.analysis import analysable, disk_margin, points_together
-from dmsim.margins.arrays import EPS, Array
+from dmsim.margins.arrays import EPS, Array, unpacked
 from dmsim.margins.band import EVERYWHERE, checked_band, nyquist, warp
 from dmsim.margins.disk import Disk, reciprocal
 from dmsim.margins.loop import Loop, Points, chosen_points, one_point
@@ -100,7 +100,7 @@ def pick_frequencies(
     if isinstance(loop, Measured):
         grid = loop.grid(limits)
         return grid[grid > 0]
-    b, c, d = loop._at(chosen_points(points, loop.points))
+    _, b, c, d = unpacked(loop._system_at(chosen_points(points, loop.points)), len(loop.A))
     # The zeros of S are the open loop's poles, where L has resonances of its own.
     opened = loop.A - b @ np.linalg.pinv(d) @ c
     poles = np.concatenate([np.linalg.eigvals(loop.A), np.linalg.eigvals(opened)]).astype(complex)

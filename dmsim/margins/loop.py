@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.margins.arrays import EPS, Array
+from dmsim.margins.arrays import EPS, Array, unpacked
 from dmsim.margins.realization import Realization, check_finite, check_size, realize
 
 if TYPE_CHECKING:
@@ -39,21 +39,25 @@ class Loop:
     dt: float = 0.0
     notes: tuple[str, ...] = ()
     accuracy: float = field(default=0.0, kw_only=True)
+    _system: Array = field(init=False)
 
     def __post_init__(self) -> None:
         points = distinct(self.points)
         n, m = len(self.A), len(points)
         check_size(n, m, "The loop")
-        for name, shape in zip("ABCD", [(n, n), (n, m), (m, n), (m, m)], strict=True):
-            matrix = np.array(getattr(self, name), dtype=float)
-            if matrix.shape != shape and (matrix.size or n):
+        system = np.empty((n + m, n + m))
+        for name, block in zip("ABCD", unpacked(system, n), strict=True):
+            matrix = np.asarray(getattr(self, name), dtype=float)
+            if matrix.shape == block.shape:
+                block[:] = matrix
+            elif matrix.size or block.size:
                 raise InputError(
-                    f"A loop with {n} states and {m} points needs {name} of shape {shape}, not"
-                    f" {matrix.shape}."
+                    f"A loop with {n} states and {m} points needs {name} of shape {block.shape},"
+                    f" not {matrix.shape}."
                 )
-            check_finite(matrix, f"The loop's {name}")
-            matrix.flags.writeable = False
-            object.__setattr__(self, name, matrix.reshape(shape))
+        check_finite(system, "The loop")
+        system.flags.writeable = False
+        self.__dict__.update(zip("ABCD", unpacked(system, n), strict=True), _system=system)
         if not 0 <= self.dt < math.inf:
             raise InputError(f"dt must be a sample time in seconds, or 0, not {self.dt!r}.")
         object.__setattr__(self, "points", points)
@@ -71,17 +75,18 @@ class Loop:
         import control
 
         names = chosen_points(points, self.points)
-        b, c, d = self._at(names)
+        a, b, c, d = unpacked(self._system_at(names), len(self.A))
         inverse = _inverse(d, "The loop cannot be opened at these points, as L would be improper")
-        a, b, c = self.A - b @ inverse @ c, b @ inverse, -inverse @ c
+        a, b, c = a - b @ inverse @ c, b @ inverse, -inverse @ c
         return labelled(control.ss(a, b, c, inverse - np.eye(len(d)), self.dt), names)
 
-    def _at(self, names: tuple[str, ...]) -> tuple[Array, Array, Array]:
-        """B, C and D of the sensitivity at some of the points."""
+    def _system_at(self, names: tuple[str, ...]) -> Array:
+        """A new system matrix [[A, B], [C, D]] of the sensitivity at some of the points."""
         if names == self.points:
-            return self.B, self.C, self.D
-        index = [self.points.index(name) for name in names]
-        return self.B[:, index], self.C[index], self.D[index][:, index]
+            return self._system.copy()
+        n = len(self.A)
+        index = np.array([*range(n), *(n + self.points.index(name) for name in names)])
+        return self._system.take(index, 0).take(index, 1)
 
 
 def labelled(system: Any, names: Sequence[str]) -> Any:
@@ -94,7 +99,7 @@ def labelled(system: Any, names: Sequence[str]) -> Any:
 
 def distinct(points: str | Iterable[str]) -> tuple[str, ...]:
     """Point names as a tuple, with none repeated."""
-    if not isinstance(points, Iterable):
+    if not hasattr(points, "__iter__"):
         raise InputError(f"Points are given by name, as a string or a list, not as {points!r}.")
     names = (points,) if isinstance(points, str) else tuple(points)
     if not names:
@@ -184,7 +189,7 @@ def _labels(system: Any, attribute: str, prefix: str, count: int) -> tuple[str, 
 def _closed(opened: Realization, points: tuple[str, ...]) -> Loop:
     a, b, c, d, dt, notes = opened
     through = np.eye(len(d))
-    if d.any():
+    if np.count_nonzero(d):
         through = _inverse(
             through + d,
             "The loop is ill-posed: I + D is singular, so its algebraic loop has no unique"

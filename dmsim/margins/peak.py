@@ -16,6 +16,7 @@ import numpy as np
 
 from dmsim.margins.arrays import Array
 from dmsim.margins.band import Band
+from dmsim.margins.chords import clear_by_chords
 from dmsim.margins.crossings import level_crossings
 from dmsim.margins.destabilizer import destabilizer, real_destabilizer
 from dmsim.margins.response import Response
@@ -27,6 +28,7 @@ _PATIENCE = 300
 _MOST_PROBLEMS = 1000
 # A gain must beat another by this much to count, so that flat curves keep their first frequency.
 _TIE = 1 + 1e-12
+_AROUND_POLES = (0.4, 0.8, 1.0, 1.25, 2.5)
 
 
 class Peak(NamedTuple):
@@ -63,6 +65,10 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
         else:
             left = found[0]
             search.visit(found[1], level)
+            left = search.not_cleared_cheaply(left, problem)
+            if not left:
+                upper = search.height * (1 + slack)
+                break
             slack *= 10 if problem >= _PATIENCE and problem % 50 == 0 else 1
         if slack > 10:
             break
@@ -82,8 +88,10 @@ def _guesses(response: Response, band: Band) -> Array:
     poles = response.poles[response.poles.imag >= 0]
     if not response.modal and len(poles) > 60:  # Each evaluation is then a factorization.
         poles = poles[np.argsort(np.abs(poles.real) / (np.abs(poles) + 1e-300))[:60]]
-    places = np.where(poles.imag > 3 * np.abs(poles.real), poles.imag, np.abs(poles)).tolist()
-    return np.array([band[0], *sorted(w for w in places if band[0] < w < band[1]), band[1]])
+    places = sorted(p.imag if p.imag > -3 * p.real else abs(p) for p in poles.tolist())
+    if response.modal and response.size == 1:  # More guesses then cost next to nothing.
+        places = sorted(factor * w for w in places for factor in _AROUND_POLES)
+    return np.array([band[0], *(w for w in places if band[0] < w < band[1]), band[1]])
 
 
 def _uncleared(
@@ -92,7 +100,7 @@ def _uncleared(
     """What this scaling leaves above the level, and where it is highest; None if unknown."""
     if not response.states:
         return [], 0.0
-    cuts = level_crossings(response, np.exp(logs), level, (intervals[0][0], intervals[-1][1]))
+    cuts = level_crossings(response, logs, level, (intervals[0][0], intervals[-1][1]))
     if cuts is None:
         return None
     pieces, probes = [], []
@@ -105,7 +113,7 @@ def _uncleared(
     values = response.at(np.array(probes))
     gains = np.abs(values[:, 0, 0]) if response.size == 1 else norms(values, logs)
     left: list[Band] = []
-    for k in np.flatnonzero(gains > level):
+    for k in (gains > level).nonzero()[0].tolist():
         low, high = pieces[k]
         if left and left[-1][1] >= low:
             low = left.pop()[0]
@@ -140,7 +148,7 @@ class _OnePoint:
         return np.abs(values[:, 0, 0])
 
     def _gain(self, frequency: float) -> tuple[float, float]:
-        value, slope = (part.item() for part in self.response.with_slope(frequency))
+        value, slope = self.response.scalar_with_slope(frequency)
         gain = abs(value)
         if gain > self.height * (1 + 1e-15):
             self.frequency, self.height, self.value = frequency, gain, value
@@ -151,6 +159,9 @@ class _OnePoint:
 
     def visit(self, frequency: float, level: float) -> None:
         self.climb(frequency)
+
+    def not_cleared_cheaply(self, intervals: list[Band], problems: int) -> list[Band]:
+        return intervals
 
     def witness(self) -> tuple[float, float, Array]:
         value = self.value if 0 < self.frequency < math.inf else complex(self.value.real)
@@ -176,7 +187,7 @@ class _Several:
 
     def _gain(self, frequency: float) -> tuple[float, float]:
         matrix, change = self.response.with_slope(frequency)
-        scaled = best_scaling(matrix, self.logs, self.tol)
+        scaled = best_scaling(matrix, self.logs, self.tol, near=self.height > 0)
         self.logs = scaled.logs
         if scaled.value > self.height * _TIE:
             self.frequency, self.height, self.best = frequency, scaled.value, scaled
@@ -201,6 +212,18 @@ class _Several:
         if scaled.value > self.height * (1 + 0.05 * self.tol):
             self.frequency, self.height, self.best = frequency, scaled.value, scaled
             self.climb(frequency)
+
+    def not_cleared_cheaply(self, intervals: list[Band], problems: int) -> list[Band]:
+        """The intervals less the short ones that chords clear, tried after 1, 2, 4… problems."""
+        response, level = self.response, self.height * (1 + self.slack)
+        if not response.modal or problems & (problems - 1) or problems * response.states < 24:
+            return intervals
+        return [
+            (low, high)
+            for low, high in intervals
+            if high - low > 4 * response.reach((low + high) / 2 if high < math.inf else low)
+            or not clear_by_chords(response, (low, high), self.logs, self.height, level, self.tol)
+        ]
 
     def witness(self) -> tuple[float, float, Array]:
         lower, delta = destabilizer(self.best, self.tol)

@@ -65,5 +65,5 @@ def first_order(num: Sequence[float], den: Sequence[float]) -> Matrices:
         return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), through
     # This B gives the state about the size of the input.
     size = abs(den[1]) or 1.0
-    a, b, c = (np.array([[x]]) for x in (-den[1], size, (num[1] - num[0] * den[1]) / size))
+    a, b, c = np.array([-den[1], size, (num[1] - num[0] * den[1]) / size]).reshape(3, 1, 1)
     return a, b, c, through

@@ -47,7 +47,7 @@ def check_size(states: int, signals: int, what: str) -> None:
 
 def check_finite(values: Array, what: str) -> None:
     """Refuse NaN and infinite entries."""
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         raise InputError(f"{what} has NaN or infinite entries. Check how it was computed.")
 
 
@@ -73,7 +73,7 @@ def realize(system: Any, what: str) -> Realization:
             f" {type(system).__name__}. For a nonlinear model, call dmsim.trim and then"
             " dmsim.linearize."
         )
-    check_finite(packed(*found[:4]), what)
+    check_finite(np.concatenate(found[:4], axis=None), what)
     return found
 
 

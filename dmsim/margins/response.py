@@ -34,25 +34,27 @@ class Response:
             poles = poles / (1 + poles * (dt / 2))
         self.poles = poles
         speeds = np.abs(poles)
-        self.fastest = float(speeds.max()) if self.states else 1.0
-        self.slowest = max(float(speeds.min()), EPS * self.fastest) if self.states else 1.0
-        self.modal = not self.states or self._take_modal_form(vectors, low - speeds)
-        if not self.states:
-            self._left, self._right = self.c, self.b
+        listed = speeds.tolist() or [1.0]
+        self.fastest = max(listed) or 1.0
+        self.slowest = max(min(listed), EPS * self.fastest)
+        self.modes = self._modal_form(vectors, low - speeds) if self.states else (self.c, self.b)
+        self.modal = len(self.modes[0]) > 0
+        self._left, self._right = self.modes
+        if self.modal and self.size == 1:
+            self.residues, self.direct = self._left[0] * self._right[:, 0], float(self.d[0, 0])
 
-    def _take_modal_form(self, vectors: Array, below_band: Array) -> bool:
+    def _modal_form(self, vectors: Array, below_band: Array) -> tuple[Array, Array]:
+        """C and B in modal coordinates, or nothing if they would not be accurate."""
         factors, pivots, singular = lapack.zgetrf(vectors)
-        if singular:
-            return False
-        inverse = lapack.zgetri(factors, pivots)[0]
-        # Rounding moves each pole by its condition number; compare that with its distance.
-        drift = np.abs(inverse).max(axis=1) * (EPS * np.abs(self.a).max())
-        if not (drift < _MODAL_ERROR * np.maximum(np.abs(self.poles.real), below_band)).all():
-            return False
-        if np.abs(inverse).max() > 1e5:
-            return False
-        self._left, self._right = self.c @ vectors, inverse @ self.b
-        return True
+        if not singular:
+            inverse = lapack.zgetri(factors, pivots)[0]
+            # Rounding moves each pole by its condition number; compare that with its distance.
+            conditions = np.abs(inverse).max(axis=1)
+            distances = np.maximum(np.abs(self.poles.real), below_band)
+            room = distances * (_MODAL_ERROR / EPS / (lapack.dlange("M", self.a) or 1.0))
+            if (conditions < np.minimum(room, 1e5)).all():
+                return self.c @ vectors, inverse @ self.b
+        return np.zeros(0), np.zeros(0)
 
     def scaled(self, scale: Array) -> Matrices:
         """A realization of diag(scale)·M/scale, which is complex if the scaling is wide.
@@ -69,6 +71,10 @@ class Response:
 
     def at(self, frequencies: Array) -> Array:
         """M at each frequency, indexed [frequency, output, input]."""
+        if self.modal and self.size == 1 and len(frequencies) * self.states < _ENTRIES_AT_ONCE:
+            # An infinite frequency, taken as merely huge, leaves only D.
+            s = 1j * np.minimum(frequencies, 1e150)[:, None]
+            return ((1 / (s - self.poles)) @ self.residues + self.direct)[:, None, None]
         if frequencies.size and frequencies.max() == math.inf:
             values = np.empty((len(frequencies), self.size, self.size), complex)
             finite = frequencies < math.inf
@@ -93,6 +99,15 @@ class Response:
             return left @ self._right + self.d, -1j * ((left * resolvent) @ self._right)
         left, right = _halves(self.a, self.b, self.c, frequency)
         return self.c @ right + self.d, -1j * (left @ right)
+
+    def scalar_with_slope(self, frequency: float) -> tuple[complex, complex]:
+        """The same for a single point, as plain numbers."""
+        if not self.modal or frequency == math.inf:
+            value, slope = self.with_slope(frequency)
+            return value.item(), slope.item()
+        resolvent = 1 / (1j * frequency - self.poles)
+        value, slope = resolvent.dot(self.residues), (resolvent * resolvent).dot(self.residues)
+        return complex(value) + self.direct, -1j * complex(slope)
 
     def rounding(self, frequency: float) -> Array:
         """How far the rounding of A, B and C can move each entry of M, to first order."""

@@ -69,15 +69,18 @@ def norms(matrices: Array, logs: Array) -> Array:
     return np.linalg.svd(scaled, compute_uv=False)[:, 0]
 
 
-def best_scaling(matrix: Array, start: Array, tol: float, level: float = 0.0) -> Scaled:
+def best_scaling(
+    matrix: Array, start: Array, tol: float, level: float = 0.0, near: bool = False
+) -> Scaled:
     """Minimize the norm from the scaling `start`, to well within `tol`.
 
     Below `level`, the search ends once little is left to gain beside the room already there.
+    With `near`, the start is the answer to a nearby problem.
     """
     sharpest = 30 / tol
     if len(matrix) == 2:
         return _at(matrix, _balancing_pair(matrix, tol), sharpest)[0]
-    power = 16.0
+    power = 500.0 if near else 16.0
     now, cost = _at(matrix, start, power)
     for _ in range(_MOST_STEPS):
         if now.value == 0:

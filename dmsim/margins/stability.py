@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, balanced, diagonal, packed, reachability
+from dmsim.margins.arrays import EPS, Array, balanced, diagonal, reachability
 from dmsim.margins.band import Band
 from dmsim.margins.loop import Loop
 from dmsim.margins.origin import without_origin
@@ -44,7 +45,7 @@ def split(
     With `regardless`, even an unstable loop gets its groups.
     """
     n, dt = len(loop.A), loop.dt
-    system = packed(loop.A, *loop._at(names))
+    system = loop._system_at(names)
     diagonal(system)[n:] += shift
     if dt:  # The delta form keeps the digits of poles that crowd z = 1.
         diagonal(system)[:n] -= 1.0
@@ -54,30 +55,35 @@ def split(
     at_origin, found = 0, []
     boundary: list[complex] = []
     for members in _coupled(system, n):
-        points = [int(i) - n for i in members if i >= n]
-        part = balanced(system if len(members) == len(system) else system[members][:, members])
+        points = [i - n for i in members.tolist() if i >= n]
+        part = balanced(
+            system if len(members) == len(system) else system.take(members, 0).take(members, 1)
+        )
         states = len(members) - len(points)
-        size = float(np.abs(part[:states, :states]).max(initial=0.0))
+        size = float(lapack.dlange("M", part[:states, :states])) if states else 0.0
         noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
         poles, vectors = _modes(part[:states, :states])
-        speeds = np.abs(poles)
+        slowest = min(map(abs, poles.tolist()), default=math.inf)
         # Rounding scatters a triple pole at the origin by the cube root of its own size.
-        scatter = 1e-4 * size + noise
-        if states and speeds.min() <= scatter:
-            if low > scatter:  # The band sets them aside, whether or not they can be moved.
-                poles[speeds <= accuracy * size + noise] = 0.0
-            else:
-                part, removed = without_origin(part, states, accuracy, noise)
-                if removed:
-                    at_origin, states = at_origin + removed, len(part) - len(points)
-                    poles, vectors = _modes(part[:states, :states])
-        doubt: Array | float = noise
-        if states and low <= scatter and np.abs(poles).min() < _STIFF * size:
-            poles, vectors, doubt = _stiff_modes(part[:states, :states], poles, vectors, noise, dt)
-        growth = poles.real
-        if dt:
-            growth = growth + (dt / 2) * np.abs(poles) ** 2  # (|z|² − 1)/(2·dt)
-        boundary += poles[growth >= -(doubt + _UNDAMPED * np.abs(poles))].tolist()
+        scatter, doubts = 1e-4 * size + noise, [noise] * states
+        if slowest <= scatter < low:  # The band sets them aside, whether or not they can be moved.
+            poles[np.abs(poles) <= accuracy * size + noise] = 0.0
+        elif slowest <= scatter:
+            part, removed = without_origin(part, states, accuracy, noise)
+            if removed:
+                at_origin, states = at_origin + removed, len(part) - len(points)
+                poles, vectors = _modes(part[:states, :states])
+            doubts = [noise] * states
+            if states and np.abs(poles).min() < _STIFF * size:
+                poles, vectors, doubts = _stiff_modes(
+                    part[:states, :states], poles, vectors, noise, dt
+                )
+        # For a sample time, the left side is (|z|² − 1)/(2·dt).
+        boundary += [
+            pole
+            for pole, doubt in zip(poles.tolist(), doubts, strict=True)
+            if pole.real + dt / 2 * abs(pole) ** 2 >= -(doubt + _UNDAMPED * abs(pole))
+        ]
         if points:
             found.append((points, part, poles, vectors))
 
@@ -116,26 +122,27 @@ def _coupled(system: Array, states: int) -> list[Array]:
 
 def _modes(a: Array) -> tuple[Array, Array]:
     """Eigenvalues and right eigenvectors."""
-    if not a.any():
-        return np.zeros(len(a), complex), np.eye(len(a), dtype=complex)
+    if not len(a):
+        return np.zeros(0, complex), np.zeros((0, 0), complex)
     real, imag, _, parts, info = lapack.dgeev(a, compute_vl=0, lwork=64 * len(a) + 4200)
     if info:
         raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
-    vectors = parts.astype(complex)
-    upper = np.flatnonzero(imag > 0)
-    vectors.imag[:, upper] = parts[:, upper + 1]
-    vectors[:, upper + 1] = vectors[:, upper].conj()
-    return real + 1j * imag, vectors
+    # LAPACK keeps a complex pair's real and imaginary parts in neighbouring columns.
+    signs, columns = np.sign(imag), np.arange(len(a))
+    first = columns - (imag < 0)
+    return real + 1j * imag, parts.take(first, 1) + parts.take(first + (imag != 0), 1) * (
+        1j * signs
+    )
 
 
 def _stiff_modes(
     a: Array, poles: Array, vectors: Array, noise: float, dt: float
-) -> tuple[Array, Array, Array | float]:
+) -> tuple[Array, Array, list[float]]:
     """The modes with the slow ones taken from A⁻¹, and how far rounding can move each pole."""
     factors, pivots, singular = lapack.dgetrf(a)
     inverse = lapack.dgetri(factors, pivots)[0]
     if singular or not np.isfinite(inverse).all():
-        return poles, vectors, noise
+        return poles, vectors, [noise] * len(poles)
     values, left, right = linalg.eig(inverse, left=True)
     slow = np.abs(values) > np.sqrt(np.abs(values).max() / np.abs(poles).max())
     left, right = left[:, slow], right[:, slow]
@@ -144,7 +151,7 @@ def _stiff_modes(
     overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-8)
     fast = np.argsort(np.abs(poles))[slow.sum() :]
     doubt = np.r_[np.minimum(8 * EPS * spread.sum(axis=0) / overlap, noise), [noise] * len(fast)]
-    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], doubt
+    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], doubt.tolist()
 
 
 def _speed(pole: complex, dt: float) -> float:

@@ -12,7 +12,7 @@ import threading
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.margins.arrays import Array
+from dmsim.modeling.lookups import collecting, filled_in
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.signals import Taps
 from dmsim.modeling.symbol import Symbol, expression
@@ -28,6 +29,7 @@ from dmsim.modeling.symbol import Symbol, expression
 # CasADi's expressions share reference counts that are not safe across threads.
 BUILDING = threading.RLock()
 
+_BATCH = 44
 _PACKAGE = str(Path(__file__).parents[1])
 _LIBRARIES = (_PACKAGE, *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")))
 
@@ -73,11 +75,12 @@ class Graph:
         size = len(model.states) + len(model.inputs) + 2 * len(model.taps)
         self._args, self._params = ca.SX.sym("args", size), ca.SX.sym("p", len(self.swept))
         symbols = {name: Symbol(self._params[k]) for k, name in enumerate(self.swept)}
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), collecting() as lookups:
             warnings.simplefilter("ignore")
             args = [Symbol(self._args[k]) for k in range(size)]
             results = run_plain(model, args, {**params, **symbols})[0]
-        self._results = ca.densify(ca.SX(ca.vertcat(*map(expression, results))))
+        joined = ca.densify(ca.SX(ca.vertcat(*map(expression, results))))
+        self._results = ca.cse(filled_in(joined, lookups))
         self.function = ca.Function("model", [self._args, self._params], [self._results])
         self._local = threading.local()
         self._made: dict[object, ca.Function] = {"function": self.function}
@@ -86,6 +89,11 @@ class Graph:
         """The transposed Jacobian, which CasADi's column order makes the Jacobian for NumPy."""
         slopes = ca.densify(ca.jacobian(self._results, self._args).T)
         return ca.Function("jacobian", [self._args, self._params], [slopes])
+
+    def batch(self, first: int) -> ca.Function:
+        """The results from the `first` on, for `_BATCH` rows of arguments at once."""
+        single = ca.Function("batch", [self._args, self._params], [self._results[first:, :]])
+        return single.map(_BATCH, [False, True], [False])
 
     def call(self, key: object, build: Callable[[], ca.Function] | None = None) -> Call:
         """This thread's `Call` of a function derived from the graph, which is built only once."""
@@ -149,20 +157,21 @@ class Evaluator:
         call.run()
         return call.output.copy()
 
-    def each(self, rows: Array) -> Array:
-        """The results for each row of arguments."""
-        results = np.empty((len(rows), self.n + 2 * self.taps))
-        if self.graph is None:
+    def each(self, rows: Array, first: int = 0) -> Array:
+        """The results from the `first` on, for each row of arguments."""
+        results = np.empty((len(rows), self.n + 2 * self.taps - first))
+        if self.graph is None or not results.size:
             for k, args in enumerate(rows):
-                results[k] = self.plain(args)
+                results[k] = self.plain(args)[first:]
             return results
-        call = self.graph.call("function")
+        call = self.graph.call(("batch", first), partial(self.graph.batch, first))
         call.inputs[1][:] = self.values
-        arguments, run, output = call.inputs[0], call.run, call.output
-        for k, args in enumerate(rows):
-            arguments[:] = args
-            run()
-            results[k] = output
+        arguments, output = call.inputs[0].reshape(_BATCH, -1), call.output.reshape(_BATCH, -1)
+        for start in range(0, len(rows), _BATCH):
+            count = min(_BATCH, len(rows) - start)
+            arguments[:count] = rows[start : start + count]
+            call.run()
+            results[start : start + count] = output[:count]
         return results
 
     def jacobian(self, args: Array) -> Array | None:

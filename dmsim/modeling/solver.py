@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from dmsim.margins.arrays import Array
 
@@ -108,7 +108,7 @@ def _equilibrated(slopes: Array, values: Array, problem: Problem) -> tuple[Array
 def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
     """Newton's method from one start."""
     unknown, now, escapes = problem.unknown, _assess(problem, start), 0
-    for _ in range(steps if len(unknown) else 0):
+    for _ in range(steps if len(unknown) and len(now.residual) else 0):
         if (now.errors <= 1).all() or not np.isfinite(now.residual).all():
             break
         slopes = now.slopes[:, unknown]
@@ -129,12 +129,7 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
     here, low, high = now.values[unknown], problem.low[unknown], problem.high[unknown]
     for _ in range(len(unknown) + 1):
         matrix = rows[:, None] * slopes * columns
-        step = (
-            columns
-            * linalg.lstsq(
-                matrix, -rows * now.residual, 1e-11, check_finite=False, lapack_driver="gelsy"
-            )[0]
-        )
+        step = columns * _least_norm(matrix, -rows * now.residual)
         blocked = ((here <= low) & (step < 0)) | ((here >= high) & (step > 0))
         if not blocked.any():
             break
@@ -145,13 +140,22 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
         return None
     if not now.solved and (now.errors[rows > 0] <= 1).all():
         return None
-    for length in 0.4 ** np.arange(1 if now.solved else 20):
+    for length in (0.4**k for k in range(1 if now.solved else 20)):
         values = now.values.copy()
         values[unknown] = np.minimum(np.maximum(here + length * step, low), high)
         residual = problem.residual(values)
         if _size(rows * residual) < before * (1 - 1e-3 * length) and np.isfinite(residual).all():
             return _assess(problem, values, residual)
     return None
+
+
+def _least_norm(matrix: Array, target: Array) -> Array:
+    """The shortest least-squares solution, by a direct call that spares SciPy's checks."""
+    rows, columns = matrix.shape
+    padded = np.zeros(max(rows, columns))
+    padded[:rows] = target
+    pivots, work = np.zeros(columns, np.int32), 70 * (rows + columns + 2)
+    return lapack.dgelsy(matrix, padded, pivots, 1e-11, work)[1][:columns]
 
 
 def _escape(problem: Problem, now: Attempt) -> Attempt | None:

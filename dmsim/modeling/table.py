@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim.modeling.lookups import look_up
 from dmsim.modeling.symbol import Symbol, expression
 
 
@@ -49,13 +49,6 @@ class Table:
         self._axes = [axis.tolist() for axis in axes]
         self._entries, self._nested, self._extrapolate = entries, entries.tolist(), extrapolate
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_interpolant"}
-
-    @cached_property
-    def _interpolant(self) -> ca.Function:
-        return ca.interpolant("table", "linear", self._axes, self._entries.ravel(order="F"))
-
     def __call__(self, *point: Any) -> Any:
         """The value at a point, given by one coordinate for each axis, in that axis's units."""
         if len(point) != len(self._axes):
@@ -67,7 +60,7 @@ class Table:
         if not self._extrapolate:
             point = tuple(np.clip(x, a[0], a[-1]) for x, a in zip(point, self._axes, strict=True))
         if Symbol in kinds:
-            return Symbol(self._interpolant(ca.vertcat(*map(expression, point))))
+            return Symbol(look_up(self._axes, self._entries, ca.vertcat(*map(expression, point))))
         return self._look_up(self._nested, point, 0)
 
     def _look_up(self, entries: list[Any], point: tuple[float, ...], depth: int) -> float:

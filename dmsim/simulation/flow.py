@@ -1,8 +1,8 @@
 """Integration of a model's deviation from trim, with the perturbation's states beside it.
 
 Working in deviations lets the tolerances apply to a small kick, not to the trim beneath it.
-CVODES runs the traced graph while the forcing is constant. LSODA does the rest: the slow path,
-inputs that are Python functions of time, and the search for where a failing run ends.
+CasADi's compiled integrators run the traced graph while the forcing is constant. LSODA does the
+rest: the slow path, inputs that are Python functions of time, and any interval where they fail.
 """
 
 from __future__ import annotations
@@ -16,14 +16,17 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.margins.arrays import Array, eigenvalues
 from dmsim.modeling.evaluation import Evaluator, Graph
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection, own_states
 
-# CVODES is built once for a fixed number of outputs, which serves any divisor of that number.
-CHUNK = 100
-_DIVISORS = (100, 50, 25, 20, 10, 5, 4, 2, 1)
+# An integrator is built once for a fixed number of outputs, and serves any divisor of it.
+CHUNK, LONG_CHUNK = 100, 1000
+_DIVISORS = (1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)
+# A run is stiff if its fastest mode has this many time constants between two records.
+_STIFF = 15.0
+_ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
 _MOST_STEPS = 5_000  # Between two records.
 
 
@@ -42,7 +45,7 @@ class _Undefined(Exception):
 class Flow:
     """y' for y = [x − trim, ξ], where the model's arguments are `base` + [x − trim, 0, 0, cξ].
 
-    If CVODES fails, LSODA tries the same interval, unless `hopeless` says so of y.
+    If the compiled integrator fails, LSODA tries the same interval, unless `hopeless` says so of y.
     `base` is the caller's to change between calls. Each state's rate is multiplied by `mask`,
     after `residual` is taken from it. `atol` has an entry for each of y.
     """
@@ -54,7 +57,8 @@ class Flow:
         residual: Array,
         mask: Array,
         tolerances: tuple[float, Array],
-        outputs: int = CHUNK,
+        step: float,
+        outputs: int,
     ) -> None:
         self.evaluate, self.injection, self.residual, self.mask = (
             evaluate,
@@ -71,9 +75,15 @@ class Flow:
         self.undefined = False
         self.hopeless: Callable[[Array], bool] = lambda y: False
         self._outputs, self._call = outputs, None
-        if graph := evaluate.graph:
-            build = partial(_integrator, graph, evaluate, injection.orders, outputs, self.rtol)
-            self._call = graph.call(("cvodes", injection.orders, outputs, self.rtol), build)
+        graph, slopes = evaluate.graph, evaluate.jacobian(self.base)
+        if graph and slopes is not None:
+            rates = (
+                np.nan_to_num(slopes[: evaluate.n, : evaluate.n], posinf=0, neginf=0)
+                * mask[:, None]
+            )
+            fastest = max(np.abs(eigenvalues(rates)).max(), np.abs(injection.a).max(initial=0.0))
+            key = injection.orders, outputs, self.rtol, bool(fastest * step > _STIFF)
+            self._call = graph.call(("flow", *key), partial(_integrator, graph, evaluate, *key))
             blocks = [
                 np.r_[injection.a[own, own].ravel(), injection.b[own, k], injection.c[k, own]]
                 for k, own in enumerate(own_states(injection.orders))
@@ -97,9 +107,11 @@ class Flow:
         if len(times) == 2 and forcing.finish <= times[0]:  # One sample of a digital controller.
             piece = self._constant(y, step, 1, forcing.at(times[0] + step / 2))
             return self._lsoda(y, times, forcing) if piece is None else piece
-        busy = forcing.changes(times, 1e-6 * step)
-        cuts = np.diff(busy) | np.isin(np.round(times[1:-1] / step), np.round(forcing.edges / step))
-        stops = [*(np.flatnonzero(cuts) + 1).tolist(), len(busy)]
+        busy, stops = np.zeros(len(times) - 1, bool), [len(times) - 1]
+        if forcing.finish > times[0]:
+            busy = forcing.changes(times, 1e-6 * step)
+            at_edge = np.isin(np.round(times[1:-1] / step), np.round(forcing.edges / step))
+            stops = (np.flatnonzero(np.diff(busy) | at_edge) + 1).tolist() + stops
         pieces, k, most = [y[None]], 0, self._outputs
         while k < len(busy):
             y, count, piece = pieces[-1][-1], next(stop for stop in stops if stop > k) - k, None
@@ -197,9 +209,9 @@ class Flow:
 
 
 def _integrator(
-    graph: Graph, layout: Evaluator, orders: tuple[int, ...], outputs: int, rtol: float
+    graph: Graph, layout: Evaluator, orders: tuple[int, ...], outputs: int, rtol: float, stiff: bool
 ) -> ca.Function:
-    """CVODES over a unit of time, in units of the tolerance, with all else as parameters."""
+    """An integrator over a unit of time, in units of the tolerance, with all else as parameters."""
     n, size = layout.n, layout.n + sum(orders)
     symbols: list[ca.SX] = []
 
@@ -231,15 +243,13 @@ def _integrator(
     rates = [(results[:n] - residual) * mask]
     rates += [own + b * (results[layout.before.start + k] - trim[k]) for k, own, b in filters]
     problem = {"x": scaled, "p": ca.vertcat(*symbols), "ode": ca.vertcat(*rates) * span / unit}
-    options = {
-        "reltol": rtol,
-        "abstol": 1.0,
-        "max_num_steps": _MOST_STEPS,
-        "always_recalculate_jacobian": False,
-        "disable_internal_warnings": True,
-        "show_eval_warnings": False,
-    }
+    method = "erk"
+    options: dict[str, object] = {"reltol": rtol, "abstol": 1.0, "max_num_steps": _MOST_STEPS}
+    # A Runge-Kutta pair restarts for nothing, which suits one sample of a digital controller.
+    if stiff or outputs > 1:
+        method, options = "cvodes", options | {"disable_internal_warnings": True}
+        options |= {"always_recalculate_jacobian": False} if stiff else _ADAMS
     grid = np.linspace(0, 1, outputs + 1)[1:].tolist()
-    solver = ca.integrator("flow", "cvodes", problem, 0.0, grid, options)
+    solver = ca.integrator("flow", method, problem, 0.0, grid, options)
     start, given = ca.MX.sym("y", size), ca.MX.sym("p", problem["p"].numel())
     return ca.Function("flow", [start, given], [solver(x0=start, p=given)["xf"]])

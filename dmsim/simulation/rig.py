@@ -14,7 +14,7 @@ from dmsim.margins.arrays import EPS, Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
 from dmsim.modeling.stepped import SteppedModel, Stepper
-from dmsim.simulation.flow import CHUNK, Flow
+from dmsim.simulation.flow import CHUNK, LONG_CHUNK, Flow
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
 
@@ -135,9 +135,16 @@ class Rig:
     def _flow(self, plan: Plan, injection: Injection, outputs: int) -> Flow:
         sizes = np.concatenate([self.states, np.repeat(self.signals, injection.orders)])
         atol = plan.atol * (np.ones(len(sizes)) if plan.absolute else np.maximum(np.abs(sizes), 1))
+        step = self.dt or plan.step
         tolerances = plan.rtol, np.maximum(atol, 8 * EPS * np.abs(sizes))
         return Flow(
-            self._evaluate, injection, self._residual, 1.0 - self._sampled, tolerances, outputs
+            self._evaluate,
+            injection,
+            self._residual,
+            1.0 - self._sampled,
+            tolerances,
+            step,
+            outputs,
         )
 
     def _far(self, y: Array, start: Array) -> bool:
@@ -150,7 +157,9 @@ class Rig:
         self._ending = "departure" if flow.undefined or self._far(y, start) else "stalled"
 
     def _continuous(self, plan: Plan) -> Iterator[Array]:
-        evaluate, flow = self._evaluate, self._flow(plan, plan.injection, CHUNK)
+        # A trial may end at any moment, whereas a plain run is better off with few restarts.
+        chunk = CHUNK if self.hold or plan.count < LONG_CHUNK else LONG_CHUNK
+        evaluate, flow = self._evaluate, self._flow(plan, plan.injection, chunk)
         n, forcing = evaluate.n, plan.forcing
         if self.hold:  # A trial that has left its trim is not worth a second integrator.
             flow.hopeless = lambda y: self._far(y, plan.initial)
@@ -160,13 +169,13 @@ class Rig:
             moving = int(np.searchsorted(times, forcing.finish + plan.step / 2))
             for k, time in enumerate(times[: min(moving + 1, len(ys))].tolist()):
                 forced[k:] = forcing.at(time)
-            taps = evaluate.each(flow.arguments(ys, forced))[:, n:] - np.tile(self.signals, 2)
+            taps = evaluate.each(flow.arguments(ys, forced), n) - np.tile(self.signals, 2)
             return np.hstack([ys[:, :n], forced[:, : len(self.inputs)], taps])
 
         y = np.concatenate([plan.initial, np.zeros(len(plan.injection.a))])
         yield rows(np.zeros(1), y[None])
         # A tumbling vehicle is slow to integrate, so look up more often where that can end a run.
-        chunk = CHUNK if plan.state_limits is None else CHUNK // 5
+        chunk //= 1 if plan.state_limits is None else 5
         for first in range(0, plan.count, chunk):
             times = plan.step * np.arange(first, min(first + chunk, plan.count) + 1)
             ys = flow.advance(y, times, forcing)
@@ -279,5 +288,7 @@ class Rig:
         for name, value, values in columns:
             units = {"units": self.model.units[name]} if name in self.model.units else {}
             if name not in variables and name != "time":
-                variables[name] = xr.Variable("time", values, {"trim": value, **units})
+                variables[name] = xr.Variable(
+                    "time", values, {"trim": value, **units}, fastpath=True
+                )
         return xr.Dataset(variables, {"time": ("time", trace.time, {"units": "s"})}, attrs)

@@ -1,0 +1,118 @@
+"""The F-16, beside python-control running the same model function."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import control
+import f16
+import numpy as np
+from timing import agree, seconds
+
+import dmsim
+
+MODEL = f16.model
+POINTS = ["elevator_cmd", "aileron_cmd", "rudder_cmd"]
+CASE = {"speed": 500.0, "altitude": 15_000.0, "xcg": 0.3}
+BAND = (0.1, 100.0)
+PARAMS = SimpleNamespace(**MODEL.params | CASE)
+
+
+def rates(x: np.ndarray, u: np.ndarray, tap: Callable[[str, float], float]) -> list[float]:
+    states = SimpleNamespace(**dict(zip(MODEL.states, x.tolist(), strict=False)))
+    inputs = SimpleNamespace(**dict(zip(MODEL.inputs, u.tolist(), strict=False)))
+    found = f16.closed_loop(states, inputs, PARAMS, tap)
+    return [found[name] for name in MODEL.states]
+
+
+def flight(method: str) -> tuple[float, float]:
+    """Ten seconds from an offset in pitch rate, with the elevator's perturbation in the loop."""
+    op = dmsim.trim(MODEL, **CASE)
+    inject = dmsim.disk_margin(dmsim.linearize(op, POINTS[0]), band=BAND).perturbation(0.95)
+    a, b, c, d = (matrix.item() for matrix in control.ssdata(inject[POINTS[0]]))
+    trim, inputs = np.array([*op.states.values(), 0.0]), np.array(list(op.inputs.values()))
+    level = op.signals[POINTS[0]]
+
+    # In deviations from trim, so that the tolerances mean the same on both sides.
+    def update(t: float, x: np.ndarray, u: np.ndarray, params: object) -> list[float]:
+        seen = []
+
+        def tap(name: str, value: float) -> float:
+            if name != POINTS[0]:
+                return value
+            seen.append(value - level)
+            return level + c * x[-1] + d * seen[0]
+
+        return [*rates(trim + x, inputs, tap), a * x[-1] + b * seen[0]]
+
+    system = control.nlsys(update, None, inputs=0, states=len(trim))
+    pitch = list(op.states).index("q")
+    start, times = 0.02 * np.eye(len(trim))[pitch], np.linspace(0, 10, 1001)
+    tolerances = {"rtol": 1e-6, "atol": 1e-9}
+
+    def ours() -> np.ndarray:
+        return dmsim.simulate(op, 10.0, inject=inject, initial={"q": 0.02}, **tolerances).q.values
+
+    def theirs() -> np.ndarray:
+        return control.input_output_response(
+            system, times, 0, start, solve_ivp_method=method, solve_ivp_kwargs=tolerances
+        ).states[pitch]
+
+    agree("the flight", np.abs(ours() - theirs()).max() < 1e-4 * 0.02)
+    return seconds(ours, 1.0), seconds(theirs, 1.0)
+
+
+def case() -> tuple[float, float]:
+    """Trim, linearize, three margins on their own and one together."""
+
+    def ours() -> list[float]:
+        loop = dmsim.linearize(dmsim.trim(MODEL, **CASE), POINTS)
+        each = dmsim.loop_margins(loop, band=BAND).values()
+        return [margin.alpha for margin in (*each, dmsim.disk_margin(loop, band=BAND))]
+
+    # The loop is opened at the points: extra inputs replace the commands, which become outputs.
+    def opened(x: np.ndarray, u: np.ndarray) -> tuple[list[float], list[float]]:
+        commands: list[float] = []
+
+        def tap(name: str, value: float) -> float:
+            if name not in POINTS:
+                return value
+            commands.append(value)
+            return u[len(MODEL.inputs) + POINTS.index(name)]
+
+        return rates(x, u, tap), commands
+
+    names, count = list(MODEL.states), len(MODEL.inputs)
+    closed = control.nlsys(
+        lambda t, x, u, p: rates(x, u, lambda name, value: value),
+        lambda t, x, u, p: [],
+        inputs=count,
+        outputs=0,
+        states=names,
+    )
+    broken = control.nlsys(
+        lambda t, x, u, p: opened(x, u)[0],
+        lambda t, x, u, p: opened(x, u)[1],
+        inputs=count + 3,
+        outputs=3,
+        states=names,
+    )
+    guess = list((MODEL.states | {"V": CASE["speed"], "h": CASE["altitude"]}).values())
+    # The solver needs a square system, so it gets the equations of symmetric flight only, less
+    # that of pitch angle, which the integrator's repeats.
+    lateral = ("beta", "phi", "psi", "p", "r", "aileron", "rudder", "yaw_washout", "north", "east")
+    steady = [k for k, name in enumerate(names) if name not in (*lateral, "theta")]
+    fixed = [names.index(name) for name in (*lateral, "V", "h")]
+    grid = np.geomspace(*BAND, 1000)
+
+    def theirs() -> list[float]:
+        op = control.find_operating_point(
+            closed, guess, list(MODEL.inputs.values()), ix=fixed, iu=[1, 2, 3], idx=steady
+        )
+        surfaces = [op.states[names.index(name.removesuffix("_cmd"))] for name in POINTS]
+        # Its differences are one-sided, which suits the corner in sideslip.
+        loop = -control.linearize(broken, op.states, [*op.inputs, *surfaces])[:, count:]
+        each = [control.feedback(loop, np.diag(1 - row))[k, k] for k, row in enumerate(np.eye(3))]
+        return [control.disk_margins(system, grid)[0] for system in (*each, loop)]
+
+    agree("the F-16's margins", np.allclose(ours(), theirs(), rtol=3e-4))
+    return seconds(ours, 1.0), seconds(theirs, 2.0)
