@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import control
 import f16
 import numpy as np
-from timing import agree, seconds
+from timing import agree, side_by_side
 
 import dmsim
 
@@ -24,8 +24,11 @@ def rates(x: np.ndarray, u: np.ndarray, tap: Callable[[str, float], float]) -> l
     return [found[name] for name in MODEL.states]
 
 
-def flight(method: str) -> tuple[float, float]:
-    """Ten seconds from an offset in pitch rate, with the elevator's perturbation in the loop."""
+def flight(method: str, signals: bool) -> tuple[float, float]:
+    """Ten seconds from an offset in pitch rate, with the elevator's perturbation in the loop.
+
+    dmsim always records the taps as well as the states. The peer does so only with `signals`.
+    """
     op = dmsim.trim(MODEL, **CASE)
     inject = dmsim.disk_margin(dmsim.linearize(op, POINTS[0]), band=BAND).perturbation(0.95)
     a, b, c, d = (matrix.item() for matrix in control.ssdata(inject[POINTS[0]]))
@@ -33,18 +36,23 @@ def flight(method: str) -> tuple[float, float]:
     level = op.signals[POINTS[0]]
 
     # In deviations from trim, so that the tolerances mean the same on both sides.
-    def update(t: float, x: np.ndarray, u: np.ndarray, params: object) -> list[float]:
-        seen = []
+    def evaluate(x: np.ndarray) -> tuple[list[float], list[float]]:
+        seen = {}
 
         def tap(name: str, value: float) -> float:
-            if name != POINTS[0]:
-                return value
-            seen.append(value - level)
-            return level + c * x[-1] + d * seen[0]
+            seen[name] = value
+            return level + c * x[-1] + d * (value - level) if name == POINTS[0] else value
 
-        return [*rates(trim + x, inputs, tap), a * x[-1] + b * seen[0]]
+        found = rates(trim + x, inputs, tap)
+        return [*found, a * x[-1] + b * (seen[POINTS[0]] - level)], list(seen.values())
 
-    system = control.nlsys(update, None, inputs=0, states=len(trim))
+    system = control.nlsys(
+        lambda t, x, u, p: evaluate(x)[0],
+        (lambda t, x, u, p: evaluate(x)[1]) if signals else None,
+        inputs=0,
+        outputs=len(MODEL.taps) if signals else None,
+        states=len(trim),
+    )
     pitch = list(op.states).index("q")
     start, times = 0.02 * np.eye(len(trim))[pitch], np.linspace(0, 10, 1001)
     tolerances = {"rtol": 1e-6, "atol": 1e-9}
@@ -58,7 +66,7 @@ def flight(method: str) -> tuple[float, float]:
         ).states[pitch]
 
     agree("the flight", np.abs(ours() - theirs()).max() < 1e-4 * 0.02)
-    return seconds(ours, 1.0), seconds(theirs, 1.0)
+    return side_by_side(ours, theirs, 6.0)
 
 
 def case() -> tuple[float, float]:
@@ -115,4 +123,4 @@ def case() -> tuple[float, float]:
         return [control.disk_margins(system, grid)[0] for system in (*each, loop)]
 
     agree("the F-16's margins", np.allclose(ours(), theirs(), rtol=3e-4))
-    return seconds(ours, 1.0), seconds(theirs, 2.0)
+    return side_by_side(ours, theirs, 10.0)

@@ -63,14 +63,14 @@ def peak_memory(command: list[str], log: Path) -> tuple[int, int]:
     return main, worker
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, nargs="*", default=[1000, 10000])
     parser.add_argument(
         "--speedup", type=int, default=2000, help="cases to compare 1 and 2 workers on; 0 skips it"
     )
     parser.add_argument("--report", action="store_true", help="also write each dashboard")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
 
     print("| Cases | Workers | Time, s | Main process, MB | Each worker, MB | Result, MB |")
     print("|---|---|---|---|---|---|")

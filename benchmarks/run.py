@@ -26,8 +26,9 @@ def peer() -> None:
     print(f"| Geometric mean of those four | | | {np.exp(np.log(ratios).mean()):.3g} |")
     row("200 states, 4 points", *linear.multi_loop(200, 4))
     row("10 states, one point", *linear.one_point())
-    row("10 s of F-16 flight; peer with its default, RK45", *aircraft.flight("RK45"))
-    row("The same; peer with LSODA", *aircraft.flight("LSODA"))
+    row("10 s of F-16 flight: states and taps", *aircraft.flight("RK45", signals=True))
+    row("The same, the peer using LSODA", *aircraft.flight("LSODA", signals=True))
+    row("The same, the peer recording states only", *aircraft.flight("RK45", signals=False))
     row("One F-16 case", *aircraft.case())
 
 

@@ -1,6 +1,7 @@
 """What the benchmarks share: one thread, the timer, and seeded loops."""
 
 import os
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -13,14 +14,18 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path[:0] = [str(ROOT / "models"), str(ROOT / "tests")]
 
 
-def seconds(work: Callable[[], object], budget: float = 0.3) -> float:
-    """The median time of as many calls as fit the budget, and at least one."""
-    times: list[float] = []
-    while sum(times) < budget:
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return sorted(times)[len(times) // 2]
+def side_by_side(
+    ours: Callable[[], object], theirs: Callable[[], object], budget: float
+) -> tuple[float, float]:
+    """The median time of each, taking turns so that a change in the machine's speed hits both."""
+    times: tuple[list[float], list[float]] = [], []
+    while sum(map(sum, times)) < budget:
+        for work, taken in zip((ours, theirs), times, strict=True):
+            turn = time.perf_counter()
+            while (started := time.perf_counter()) - turn < budget / 20 or not taken:
+                work()
+                taken.append(time.perf_counter() - started)
+    return statistics.median(times[0]), statistics.median(times[1])
 
 
 def agree(what: str, holds: bool) -> None:

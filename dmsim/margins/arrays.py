@@ -15,13 +15,16 @@ EPS = float(np.finfo(float).eps)
 
 
 def eigenvalues(matrix: Array) -> Array:
-    """The eigenvalues of a real matrix, as complex numbers."""
-    real, imag, _, _, info = lapack.dgeev(
-        matrix, compute_vl=0, compute_vr=0, lwork=64 * len(matrix) + 4200
-    )
+    """The eigenvalues of a real or complex matrix, as complex numbers."""
+    options = {"compute_vl": 0, "compute_vr": 0, "lwork": 64 * len(matrix) + 4200}
+    if matrix.dtype.kind == "c":
+        values, _, _, info = lapack.zgeev(matrix, **options)
+    else:
+        real, imag, _, _, info = lapack.dgeev(matrix, **options)
+        values = real + 1j * imag
     if info:
         raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
-    return real + 1j * imag
+    return values
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -34,14 +37,16 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def diagonal(matrices: Array) -> Array:
     """A writable view of the diagonal of a matrix, or of each of a stack, in any memory order."""
-    return np.einsum("...ii->...i", matrices)
+    view = matrices.diagonal(0, -2, -1)
+    view.flags.writeable = True
+    return view
 
 
 def balancing(matrix: Array) -> Array:
     """Powers of two d such that matrix[i, j]·d[j]/d[i] has rows and columns of like size."""
     # LAPACK counts the diagonal, which no scaling changes, and so would stop early.
     couplings = np.array(matrix, order="F")
-    couplings.flat[:: len(couplings) + 1] = 0.0
+    diagonal(couplings)[:] = 0.0
     return lapack.dgebal(couplings, scale=1, permute=0, overwrite_a=1)[3]
 
 

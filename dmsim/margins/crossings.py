@@ -65,19 +65,23 @@ def _scalar_crossings(response: Response, level: float, band: Band) -> list[floa
     """
     poles, residues, direct = response.poles, response.residues, response.direct
     low, high = _span(response, band)
-    if high > 1e4 * low or response.slowest < 1e-2 * low:
+    sums, speeds = poles[:, None] + poles, np.abs(poles)
+    diagonal(sums)[:] = math.inf
+    distances = np.maximum(np.abs(poles.real), band[0] - speeds)
+    if high > 1e4 * low or np.count_nonzero(np.abs(residues) >= 1e3 * level * distances):
         return None
-    if not np.abs(residues / poles.real).max() < 1e3 * level:
+    if np.count_nonzero(np.abs(sums) <= 1e-6 * speeds):  # Poles mirrored about the axis.
         return None
+    # The weight of the fraction for a pole λ with residue r is 2λr·M(−λ).
     shift = 1j * low * high
     inverted = 1 / (poles * poles - shift)
-    weights = 2 * poles * residues * (direct - (1 / (poles[:, None] + poles)) @ residues) * inverted
+    weights = residues * (2 * poles * (direct - (1 / sums) @ residues) - residues) * inverted
     at_shift = direct * direct - level * level - weights.sum()
     matrix = np.empty((len(poles), len(poles)), complex)
     matrix[:] = weights * inverted / at_shift
     diagonal(matrix)[:] += inverted
-    values, _, _, info = lapack.zgeev(matrix.T, compute_vl=0, compute_vr=0, overwrite_a=1)
-    if info or not np.abs(values).max() * low * high < 1e3:
+    values = eigenvalues(matrix.T)
+    if not max(map(abs, values.tolist())) * low * high < 1e3:
         return None
     zeros = [cmath.sqrt(-shift - 1 / value) for value in values.tolist() if value]
     found = (z.real for z in zeros if abs(z.imag) < _NEAR_AXIS * z.real)
@@ -152,7 +156,7 @@ def _zeros_near(pencil: Array, states: int, center: float) -> Array:
         if singular:  # If all three are, the response never leaves the level.
             continue
         inverse = invert(factors, pivots, lwork=64 * len(pencil), overwrite_lu=1)[0]
-        values = (eigenvalues if real else np.linalg.eigvals)(inverse[:states, :states])
+        values = eigenvalues(inverse[:states, :states])
         sizes = np.abs(values) * center
         if (largest := sizes.max()) < least:
             best, least = shift + 1 / values[sizes > 1e-15], largest

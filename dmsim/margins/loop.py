@@ -40,6 +40,9 @@ class Loop:
     notes: tuple[str, ...] = ()
     accuracy: float = field(default=0.0, kw_only=True)
     _system: Array = field(init=False)
+    _parts: dict[tuple[int, ...], tuple[Array, Array, Array]] = field(
+        init=False, default_factory=dict
+    )
 
     def __post_init__(self) -> None:
         points = distinct(self.points)
@@ -180,7 +183,7 @@ def close_loop(P: Any, K: Any, sign: int = -1) -> Loop:
 
 
 def _labels(system: Any, attribute: str, prefix: str, count: int) -> tuple[str, ...]:
-    labels = tuple(getattr(system, attribute, (f"{prefix}[{i}]" for i in range(count))))
+    labels = tuple(getattr(system, attribute, None) or (f"{prefix}[{i}]" for i in range(count)))
     if len(labels) != count:  # python-control keeps one of each name.
         raise InputError(f"The system's {attribute} are repeated. Give each its own name.")
     return labels

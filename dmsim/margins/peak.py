@@ -28,7 +28,7 @@ _PATIENCE = 300
 _MOST_PROBLEMS = 1000
 # A gain must beat another by this much to count, so that flat curves keep their first frequency.
 _TIE = 1 + 1e-12
-_AROUND_POLES = (0.4, 0.8, 1.0, 1.25, 2.5)
+_AROUND_POLES = np.array([[1.0], [0.4], [0.8], [1.25], [2.5]])
 
 
 class Peak(NamedTuple):
@@ -50,7 +50,8 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
     search = _OnePoint(response, band) if response.size == 1 else _Several(response, band, tol)
     guesses = _guesses(response, band)
     gains = search.rough(response.at(guesses))
-    search.climb(float(guesses[np.argmax(gains * _TIE >= gains.max())]))
+    gains[0] *= _TIE
+    search.climb(float(guesses[gains.argmax()]))
 
     left, slack, upper = [band], search.slack, math.inf
     for problem in range(1, _MOST_PROBLEMS):
@@ -84,14 +85,14 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
 
 
 def _guesses(response: Response, band: Band) -> Array:
-    """The band's edges, and each pole's own frequency, in rising order."""
+    """The band's edges, with each pole's own frequency between them."""
     poles = response.poles[response.poles.imag >= 0]
     if not response.modal and len(poles) > 60:  # Each evaluation is then a factorization.
         poles = poles[np.argsort(np.abs(poles.real) / (np.abs(poles) + 1e-300))[:60]]
-    places = sorted(p.imag if p.imag > -3 * p.real else abs(p) for p in poles.tolist())
+    places = np.where(poles.imag > -3 * poles.real, poles.imag, np.abs(poles))
     if response.modal and response.size == 1:  # More guesses then cost next to nothing.
-        places = sorted(factor * w for w in places for factor in _AROUND_POLES)
-    return np.array([band[0], *(w for w in places if band[0] < w < band[1]), band[1]])
+        places = (_AROUND_POLES * places).ravel()
+    return np.concatenate([band[:1], places[(band[0] < places) & (places < band[1])], band[1:]])
 
 
 def _uncleared(

@@ -15,8 +15,9 @@ from scipy.linalg import lapack
 from dmsim.margins.arrays import Array, diagonal, svd
 
 _LONGEST_STEP = 3.0
-_WIDEST_SCALING = 150.0
-_MOST_STEPS = 120
+# p rises by this factor once p times what is left to gain is below 1.
+_SHARPENING = 6
+_MOST_STEPS = 80
 
 
 class Scaled(NamedTuple):
@@ -52,13 +53,13 @@ def rough_logs(matrices: Array) -> Array:
     power = np.abs(matrices) ** 2
     own = diagonal(power)
     # The floor stops one-way coupling from being scaled away further than it need be.
-    floor = 1e-5 * own.max(axis=1, keepdims=True) + 1e-300
+    floor = 1e-5 * own.max(axis=1, keepdims=True) + 1e-60
     own[:] = 0.0
     weights = np.ones((len(power), m))
     for _ in range(1 if m == 2 else 4):
         into = (weights[:, None, :] @ power)[:, 0] / weights + floor
         out = (power @ (1 / weights)[:, :, None])[:, :, 0] * weights + floor
-        weights = weights * np.clip(into / out, 1e-40, 1e40) ** (0.25 if m == 2 else 0.35)
+        weights = weights * (into / out) ** (0.25 if m == 2 else 0.35)
     return np.log(weights) / 2
 
 
@@ -82,31 +83,35 @@ def best_scaling(
         return _at(matrix, _balancing_pair(matrix, tol), sharpest)[0]
     power = 500.0 if near else 16.0
     now, cost = _at(matrix, start, power)
+    centre = None
     for _ in range(_MOST_STEPS):
         if now.value == 0:
             break
         step, gain = _newton(now, power)
         room = math.log(level / now.value) if level > now.value else 0.0
         longest = float(np.abs(step).max())
+        regular = now.smooth and longest < 0.1
         # A long step with a small gain heads for a limit that no finite scaling attains.
-        enough = max(0.2 * room, 1e-11 if now.smooth and longest < 0.1 else 0.02 * tol)
-        sharp = now.smooth or power >= sharpest or 1 / power < 0.3 * room
+        enough = max(0.3 * room, 1e-11 if regular else 0.02 * tol)
+        sharp = now.smooth or power >= sharpest or 1 / power < 0.5 * room
         if sharp and gain < enough:
             break
         length, moved = min(1.0, _LONGEST_STEP / (longest + 1e-300)), False
         while length * gain > 1e-14 and length > 1e-7 and not moved:
-            logs = np.clip(now.logs + length * step, -_WIDEST_SCALING, _WIDEST_SCALING)
-            trial, trial_cost = _at(matrix, logs, power)
+            trial, trial_cost = _at(matrix, now.logs + length * step, power)
             if moved := trial_cost <= cost - 0.1 * length * gain:
                 now, cost = trial, trial_cost
             length *= 0.3
-        if sharp and not moved:
+        # Where F is smooth, each step squares what is left to gain.
+        if sharp and (not moved or regular and now.smooth and gain * gain < 0.1 * enough):
             break
-        if not sharp and (power * gain < 0.3 or not moved):
-            # A clear gap to the second singular value needs no more than this to be ignored.
-            power = min(power * 6, sharpest)
+        if not sharp and (power * gain < 1 or not moved):
+            power, previous, centre = min(power * _SHARPENING, sharpest), centre, now.logs
             shares, cost = _smoothed(now.sigma, power)
             now = now._replace(shares=shares)
+            if previous is not None and not now.smooth:  # The minimum moves in step with 1/p.
+                trial, trial_cost = _at(matrix, centre + (centre - previous) / _SHARPENING, power)
+                now, cost = (trial, trial_cost) if trial_cost < cost else (now, cost)
     return now
 
 
@@ -138,36 +143,36 @@ def _smoothed(sigma: Array, power: float) -> tuple[Array, float]:
 
 
 def _newton(now: Scaled, power: float) -> tuple[Array, float]:
-    """Newton's step for F, and twice the decrease that it predicts."""
-    m, r = len(now.sigma), int(np.count_nonzero(now.shares > 1e-12))
-    sigma, matrix = now.sigma / now.sigma[0], now.matrix / now.sigma[0]
-    squares, v = sigma * sigma, now.vh.conj().T
-    weights = now.shares[:r] / squares[:r]
+    """Newton's step for F, and twice the decrease that it predicts.
 
-    # The part from the curvature of G = N*N itself, with its eigenvectors held still.
-    projector = (v[:, :r] * weights) @ now.vh[:r]
-    adjoint = matrix.conj()
-    flow = (adjoint * (matrix @ projector)).real
-    out, into = flow.sum(axis=1), flow.sum(axis=0)
-    gradient = 2 * (out - into)
-    hessian = 2 * ((adjoint.T @ matrix) * projector.T).real - 4 * (flow + flow.T)
-    diagonal(hessian)[:] += 4 * out + 2 * into + 1e-11
-
-    # The part from the eigenvectors' turning, through divided differences of the weights.
-    u = now.u * sigma
-    rates = 2 * u[:, :r, None].conj() * u[:, None, :] - now.vh.T[:, :r, None] * v[:, None, :] * (
-        squares[:r, None] + squares
-    )
-    gaps = squares[:r, None] - squares
-    rises = np.empty((r, m))
-    rises[:, :r], rises[:, r:] = weights[:, None] - weights, 2 * weights[:, None]
-    tied = np.abs(gaps) * power < 1e-5
-    divided = np.where(tied, ((power - 1) * weights / squares[:r])[:, None], rises / (gaps + tied))
-    rates = rates.reshape(m, -1)
-    hessian += ((rates * divided.reshape(-1)) @ rates.conj().T).real
+    With P = conj(u_i)·u_j and Q = conj(v_i)·v_j, entry by entry, the gradient of log σ_i² is
+    2(P − Q) at j = i. Second-order perturbation theory makes the Hessian a sum of squares of
+    P − Q and P + Q, weighted by the shares and by the gaps (σ_i − σ_j)/(σ_i + σ_j).
+    """
+    u, v, sigma, shares = now.u, now.vh.T, now.sigma, now.shares
+    if now.smooth:
+        p, q = u[:, :1].conj() * u, v[:, :1] * v.conj()
+        minus, plus = p - q, p[:, 1:] + q[:, 1:]
+        gradient, minus = 2 * minus[:, 0].real, minus[:, 1:]
+        gaps = (sigma[0] - sigma[1:]) / (sigma[0] + sigma[1:])
+        hessian = 2 * ((minus / gaps) @ minus.conj().T + (plus * gaps) @ plus.conj().T).real
+    else:
+        m, r = len(sigma), int(np.count_nonzero(shares > 1e-12))
+        p, q = u[:, :r, None].conj() * u[:, None], v[:, :r, None] * v[:, None].conj()
+        minus, plus = (p - q).reshape(m, -1), (p + q).reshape(m, -1)
+        gradient = 2 * minus[:, :: m + 1].real @ shares[:r]
+        gaps = (sigma[:r, None] - sigma) / (sigma[:r, None] + sigma)
+        drops = shares[:r, None] - shares
+        drops[:, r:] *= 2  # These pairs are not met again the other way round.
+        tied = np.abs(gaps) * power < 1e-6
+        ratios = np.where(tied, 4 * power * shares[:r, None], drops / (gaps + tied)).ravel()
+        hessian = (
+            (minus * ratios) @ minus.conj().T + (plus * (drops * gaps).ravel()) @ plus.conj().T
+        ).real
+        hessian -= power * gradient[:, None] * gradient
     # The constant fixes the common factor of D, which F does not depend on.
-    hessian += 1.0 - power * gradient[:, None] * gradient
-
+    hessian += 1.0
+    diagonal(hessian)[:] += 1e-11
     _, step, failed = lapack.dposv(hessian, -gradient)
     if failed:
         step = -gradient

@@ -45,29 +45,21 @@ def split(
     With `regardless`, even an unstable loop gets its groups.
     """
     n, dt = len(loop.A), loop.dt
-    system = loop._system_at(names)
-    diagonal(system)[n:] += shift
-    if dt:  # The delta form keeps the digits of poles that crowd z = 1.
-        diagonal(system)[:n] -= 1.0
-        system[:n] /= dt
-
     accuracy, low = max(loop.accuracy, _ORIGIN), band[0] if band else 0.0
     at_origin, found = 0, []
     boundary: list[complex] = []
-    for members in _coupled(system, n):
-        points = [i - n for i in members.tolist() if i >= n]
-        part = balanced(
-            system if len(members) == len(system) else system.take(members, 0).take(members, 1)
-        )
-        states = len(members) - len(points)
+    chosen = [loop.points.index(name) for name in names]
+    for own, points in _coupled(loop._system_at(names), n):
+        part, poles, vectors = _balanced_part(loop, own, [chosen[i] for i in points])
+        states = len(own)
+        diagonal(part)[states:] += shift
         size = float(lapack.dlange("M", part[:states, :states])) if states else 0.0
         noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
-        poles, vectors = _modes(part[:states, :states])
         slowest = min(map(abs, poles.tolist()), default=math.inf)
         # Rounding scatters a triple pole at the origin by the cube root of its own size.
         scatter, doubts = 1e-4 * size + noise, [noise] * states
         if slowest <= scatter < low:  # The band sets them aside, whether or not they can be moved.
-            poles[np.abs(poles) <= accuracy * size + noise] = 0.0
+            poles = np.where(np.abs(poles) <= accuracy * size + noise, 0j, poles)
         elif slowest <= scatter:
             part, removed = without_origin(part, states, accuracy, noise)
             if removed:
@@ -108,16 +100,41 @@ def split(
     return Parts(not unstable, groups, notes)
 
 
-def _coupled(system: Array, states: int) -> list[Array]:
-    """The indices of each group of points with its states, then those of all other states."""
-    if np.count_nonzero(system) == system.size:
-        return [np.arange(len(system))]
+def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
+    """The states and the points of each group, then all other states."""
+    direct = system[states:, states:]
+    if states and np.count_nonzero(system) - np.count_nonzero(direct) == system.size - direct.size:
+        return [(list(range(states)), list(range(len(system) - states)))]  # A, B and C are full.
     leads = reachability(system)
     mutual = leads[states:] & leads.T[states:]
-    first = mutual[:, states:].argmax(axis=1)
-    groups = [np.flatnonzero(row) for i, row in enumerate(mutual) if first[i] == i]
-    others = np.flatnonzero(~mutual.any(axis=0))
-    return groups + ([others] if len(others) else [])
+    groups = {tuple(row.nonzero()[0].tolist()): None for row in mutual}
+    found = [([i for i in g if i < states], [i - states for i in g if i >= states]) for g in groups]
+    others = sorted(set(range(states)).difference(*groups))
+    return found + ([(others, [])] if others else [])
+
+
+def _balanced_part(loop: Loop, states: list[int], points: list[int]) -> tuple[Array, Array, Array]:
+    """A new, balanced system matrix for some states and points, with its poles and eigenvectors.
+
+    Most analyses of one loop involve the same states, so the work is kept with the loop.
+    """
+    key, count = tuple(states), len(states)
+    if key not in loop._parts:
+        system = loop._system
+        if count < len(loop.A):
+            index = np.array([*states, *range(len(loop.A), len(system))])
+            system = system.take(index, 0).take(index, 1)
+        if loop.dt:  # The delta form keeps the digits of poles that crowd z = 1.
+            system = system.copy()
+            diagonal(system)[:count] -= 1.0
+            system[:count] /= loop.dt
+        system = balanced(system)
+        loop._parts[key] = system, *_modes(system[:count, :count])
+    system, poles, vectors = loop._parts[key]
+    if points == list(range(len(loop.points))):
+        return system.copy(), poles, vectors
+    index = np.array([*range(count), *(count + i for i in points)])
+    return system.take(index, 0).take(index, 1), poles, vectors
 
 
 def _modes(a: Array) -> tuple[Array, Array]:

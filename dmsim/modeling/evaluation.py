@@ -21,7 +21,7 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.margins.arrays import Array
-from dmsim.modeling.lookups import collecting, filled_in
+from dmsim.modeling.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.signals import Taps
 from dmsim.modeling.symbol import Symbol, expression
@@ -79,15 +79,18 @@ class Graph:
             warnings.simplefilter("ignore")
             args = [Symbol(self._args[k]) for k in range(size)]
             results = run_plain(model, args, {**params, **symbols})[0]
-        joined = ca.densify(ca.SX(ca.vertcat(*map(expression, results))))
-        self._results = ca.cse(filled_in(joined, lookups))
+        self._traced, self._lookups = (
+            ca.densify(ca.SX(ca.vertcat(*map(expression, results)))),
+            lookups,
+        )
+        self._results = ca.cse(filled_in(self._traced, lookups))
         self.function = ca.Function("model", [self._args, self._params], [self._results])
         self._local = threading.local()
         self._made: dict[object, ca.Function] = {"function": self.function}
 
     def jacobian(self) -> ca.Function:
         """The transposed Jacobian, which CasADi's column order makes the Jacobian for NumPy."""
-        slopes = ca.densify(ca.jacobian(self._results, self._args).T)
+        slopes = ca.densify(jacobian(self._traced, self._args, self._lookups).T)
         return ca.Function("jacobian", [self._args, self._params], [slopes])
 
     def batch(self, first: int) -> ca.Function:

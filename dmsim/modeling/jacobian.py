@@ -68,7 +68,9 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
 
     first = differences(_STEPS[0])
     known, terms = (first.beyond, values[columns]) if symbolic is None else (symbolic, values)
-    rounding = (32 * EPS * (np.abs(results) + np.abs(np.nan_to_num(known)) @ terms))[:, None]
+    rounding = (
+        32 * EPS * (np.abs(results) + np.where(np.isfinite(known), np.abs(known), 0.0) @ terms)
+    )[:, None]
 
     slopes, slack = first.central.copy(), np.full(first.central.shape, np.inf)
     pending, corner = np.ones(slopes.shape, bool), np.zeros(slopes.shape, bool)

@@ -55,15 +55,36 @@ def collecting() -> Iterator[list[_Family]]:
 
 def filled_in(results: ca.SX, families: list[_Family]) -> ca.SX:
     """The results with real lookups in place of their stand-ins."""
-    if not families:
-        return results
-    stand_ins = ca.vertcat(*(symbol for family in families for symbol in family.stand_ins))
-    values = ca.vertcat(
-        *(
-            ca.interpolant("table", "linear", axes, np.ravel(tables, order="F"))(point)
-            for axes, point, tables, _ in families
-        )
-    )
-    while ca.depends_on(results, stand_ins):  # One table's value may be another's argument.
-        results = ca.substitute(results, stand_ins, values)
+    pairs = [(ca.vertcat(*family.stand_ins), _table(family)(family.point)) for family in families]
+    return _replaced(results, pairs)
+
+
+def jacobian(results: ca.SX, args: ca.SX, families: list[_Family]) -> ca.SX:
+    """The Jacobian of `filled_in`.
+
+    CasADi would look a table's slopes up again in every sweep. Differentiating its tangent plane
+    instead looks them up once.
+    """
+    planes, pairs = [], []
+    for family in families:
+        table, point, count = _table(family), family.point, len(family.tables)
+        value, origin = ca.SX.sym("value", count), ca.SX.sym("origin", point.numel())
+        slopes = ca.SX.sym("slopes", count, point.numel())
+        planes.append((ca.vertcat(*family.stand_ins), value + slopes @ (point - origin)))
+        found = ca.densify(table.jacobian()(point, 0))
+        pairs += [(value, table(point)), (origin, point), (ca.vec(slopes), ca.vec(found))]
+    return filled_in(_replaced(ca.jacobian(_replaced(results, planes), args), pairs), families)
+
+
+def _table(family: _Family) -> ca.Function:
+    return ca.interpolant("table", "linear", family.axes, np.ravel(family.tables, order="F"))
+
+
+def _replaced(results: ca.SX, pairs: list[tuple[ca.SX, ca.SX]]) -> ca.SX:
+    if pairs:
+        symbols, values = (ca.vertcat(*side) for side in zip(*pairs, strict=True))
+        pending = {symbol.element_hash() for symbol in ca.vertsplit(symbols)}
+        # One table's value may be another's argument.
+        while any(symbol.element_hash() in pending for symbol in ca.symvar(results)):
+            results = ca.substitute(results, symbols, values)
     return results

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,7 +41,7 @@ class Attempt(NamedTuple):
     @property
     def solved(self) -> bool:
         """Whether every equation is met, allowing for constants that cancel out of sight."""
-        return bool((self.errors <= 1e4).all())
+        return bool(self.errors.max(initial=0.0) <= 1e4)
 
 
 def solve(problem: Problem, start: Array) -> Attempt:
@@ -74,7 +75,7 @@ def is_unique(problem: Problem, found: Attempt) -> bool:
     scaled = (rows[:, None] * slopes * columns)[:, slopes.any(axis=0)]
     if not scaled.size:
         return True
-    return int((np.linalg.svd(scaled, compute_uv=False) > 1e-10).sum()) == scaled.shape[1]
+    return _least_norm(scaled, found.residual)[1] == scaled.shape[1]
 
 
 def _size(vector: Array) -> float:
@@ -84,7 +85,7 @@ def _size(vector: Array) -> float:
 def _assess(problem: Problem, values: Array, residual: Array | None = None) -> Attempt:
     residual = problem.residual(values) if residual is None else residual
     slopes = problem.jacobian(values)
-    if not np.isfinite(slopes).all():
+    if not math.isfinite(slopes.sum()):
         slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     sizes = np.abs(slopes)
     # Each residual is measured against the terms that make it up, so that units do not matter.
@@ -96,20 +97,17 @@ def _assess(problem: Problem, values: Array, residual: Array | None = None) -> A
 def _equilibrated(slopes: Array, values: Array, problem: Problem) -> tuple[Array, Array]:
     """Row and column factors that bring the largest entry of each row and column near 1."""
     sizes = np.abs(slopes)
-    columns = np.maximum(np.abs(values[problem.unknown]), 1.0)
-    for _ in range(2):
-        largest = (sizes * columns).max(axis=1, initial=0.0)
-        rows = 1 / np.where(largest, largest, 1.0)
-        largest = (sizes * rows[:, None]).max(axis=0, initial=0.0)
-        columns = 1 / np.where(largest, largest, 1.0)
-    return rows, columns
+    largest = (sizes * np.maximum(np.abs(values[problem.unknown]), 1.0)).max(axis=1, initial=0.0)
+    rows = 1 / (largest + (largest == 0))
+    largest = (sizes * rows[:, None]).max(axis=0, initial=0.0)
+    return rows, 1 / (largest + (largest == 0))
 
 
 def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
     """Newton's method from one start."""
     unknown, now, escapes = problem.unknown, _assess(problem, start), 0
     for _ in range(steps if len(unknown) and len(now.residual) else 0):
-        if (now.errors <= 1).all() or not np.isfinite(now.residual).all():
+        if not 1 < now.errors.max() < np.inf:
             break
         slopes = now.slopes[:, unknown]
         # An equation inside a limit shows no slope, so the others go first.
@@ -129,33 +127,32 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
     here, low, high = now.values[unknown], problem.low[unknown], problem.high[unknown]
     for _ in range(len(unknown) + 1):
         matrix = rows[:, None] * slopes * columns
-        step = columns * _least_norm(matrix, -rows * now.residual)
+        step = columns * _least_norm(matrix, -rows * now.residual)[0]
         blocked = ((here <= low) & (step < 0)) | ((here >= high) & (step > 0))
         if not blocked.any():
             break
         columns = np.where(blocked, 0.0, columns)
     rows = rows * slopes.any(axis=1)
-    before = _size(rows * now.residual)
-    if _size(matrix @ (step / np.where(columns, columns, 1.0))) < 1e-6 * before:
+    before, solved = _size(rows * now.residual), now.solved
+    if _size(rows * (slopes @ step)) < 1e-6 * before or now.errors @ (rows > 0) <= 1:
         return None
-    if not now.solved and (now.errors[rows > 0] <= 1).all():
-        return None
-    for length in (0.4**k for k in range(1 if now.solved else 20)):
+    for length in (0.4**k for k in range(1 if solved else 20)):
         values = now.values.copy()
         values[unknown] = np.minimum(np.maximum(here + length * step, low), high)
         residual = problem.residual(values)
-        if _size(rows * residual) < before * (1 - 1e-3 * length) and np.isfinite(residual).all():
+        if _size(rows * residual) < before * (1 - 1e-3 * length):
             return _assess(problem, values, residual)
     return None
 
 
-def _least_norm(matrix: Array, target: Array) -> Array:
-    """The shortest least-squares solution, by a direct call that spares SciPy's checks."""
+def _least_norm(matrix: Array, target: Array) -> tuple[Array, int]:
+    """The shortest least-squares solution and the rank, sparing SciPy's checks."""
     rows, columns = matrix.shape
     padded = np.zeros(max(rows, columns))
     padded[:rows] = target
     pivots, work = np.zeros(columns, np.int32), 70 * (rows + columns + 2)
-    return lapack.dgelsy(matrix, padded, pivots, 1e-11, work)[1][:columns]
+    _, solution, _, rank, _ = lapack.dgelsy(matrix, padded, pivots, 1e-11, work)
+    return solution[:columns], rank
 
 
 def _escape(problem: Problem, now: Attempt) -> Attempt | None:

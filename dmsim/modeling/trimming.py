@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -82,9 +83,9 @@ class _Trimmer:
     def jacobian(self, values: Array) -> Array:
         slopes = self.evaluate.jacobian(self._args(values))
         if slopes is not None:
-            slopes = slopes[self.rows, : len(values)]
-            if np.isfinite(slopes).all():
-                return slopes - self.own
+            slopes = slopes[:, : len(values)].take(self.rows, 0) - self.own
+            if math.isfinite(slopes.sum()):
+                return slopes
         base, columns = self.residual(values), []
         for j, value in enumerate(values):
             # A step sized to the value suits a tiny unknown; it grows until something shows.

@@ -71,22 +71,30 @@ class Flow:
         self.base = evaluate.nominal.copy()
         self.base[evaluate.gains] = injection.d
         self.base[evaluate.offsets] = self.trim * (1 - injection.d)
-        self.forced = np.r_[evaluate.n : evaluate.signals, evaluate.offsets]
+        self.forced = np.array(
+            [*range(evaluate.n, evaluate.signals), *range(len(self.base))[evaluate.offsets]], int
+        )
         self.undefined = False
         self.hopeless: Callable[[Array], bool] = lambda y: False
         self._outputs, self._call = outputs, None
         graph, slopes = evaluate.graph, evaluate.jacobian(self.base)
         if graph and slopes is not None:
             rates = (
-                np.nan_to_num(slopes[: evaluate.n, : evaluate.n], posinf=0, neginf=0)
+                np.where(np.isfinite(slopes), slopes, 0.0)[: evaluate.n, : evaluate.n]
                 * mask[:, None]
             )
             fastest = max(np.abs(eigenvalues(rates)).max(), np.abs(injection.a).max(initial=0.0))
             key = injection.orders, outputs, self.rtol, bool(fastest * step > _STIFF)
             self._call = graph.call(("flow", *key), partial(_integrator, graph, evaluate, *key))
             blocks = [
-                np.r_[injection.a[own, own].ravel(), injection.b[own, k], injection.c[k, own]]
+                block
                 for k, own in enumerate(own_states(injection.orders))
+                if injection.orders[k]
+                for block in (
+                    injection.a[own, own].ravel(),
+                    injection.b[own, k],
+                    injection.c[k, own],
+                )
             ]
             fixed = [evaluate.values, residual, mask, self.trim, self.atol, *blocks]
             self._fixed = np.concatenate(fixed)
@@ -97,8 +105,9 @@ class Flow:
         args = np.empty((*y.shape[:-1], len(self.base)))
         args[...] = self.base
         args[..., :n] += y[..., :n]
-        args[..., self.forced] += forced
-        args[..., self.evaluate.offsets] += y[..., n:] @ self.injection.c.T
+        inputs = self.evaluate.signals - n
+        args[..., n : n + inputs] += forced[..., :inputs]
+        args[..., self.evaluate.offsets] += forced[..., inputs:] + y[..., n:] @ self.injection.c.T
         return args
 
     def advance(self, y: Array, times: Array, forcing: Forcing) -> Array:

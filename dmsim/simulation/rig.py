@@ -114,15 +114,19 @@ class Rig:
         bounds[: edges[0]] += _FAR_AWAY * np.abs(plan.initial)
         if plan.state_limits is not None:
             bounds[: edges[0]] = np.minimum(bounds[: edges[0]], plan.state_limits)
+        limits = bounds.copy()
+        limits[edges[-1] :] = plan.limits
         kept = [np.zeros((0, len(bounds)))]
         with np.errstate(all="ignore"):
             for block in blocks:
-                gone: Array = np.asarray(~(np.abs(block) < bounds).all(axis=1))
-                over = gone | (np.abs(block[:, edges[-1] :]) > plan.limits).any(axis=1)
-                kept.append(block[: over.argmax()] if over.any() else block)
-                if over.any():
-                    self._ending = "departure" if gone[over.argmax()] else "limit"
-                    break
+                inside = np.abs(block) < limits
+                if inside.all():
+                    kept.append(block)
+                    continue
+                end = int(inside.all(axis=1).argmin())
+                self._ending = "limit" if (np.abs(block[end]) < bounds).all() else "departure"
+                kept.append(block[:end])
+                break
         rows = np.concatenate(kept)
         outputs = {
             name: np.array([sample[name] for sample in self._outputs[: len(rows)]])
@@ -173,13 +177,12 @@ class Rig:
             return np.hstack([ys[:, :n], forced[:, : len(self.inputs)], taps])
 
         y = np.concatenate([plan.initial, np.zeros(len(plan.injection.a))])
-        yield rows(np.zeros(1), y[None])
         # A tumbling vehicle is slow to integrate, so look up more often where that can end a run.
         chunk //= 1 if plan.state_limits is None else 5
         for first in range(0, plan.count, chunk):
             times = plan.step * np.arange(first, min(first + chunk, plan.count) + 1)
             ys = flow.advance(y, times, forcing)
-            yield rows(times[1:], ys)
+            yield rows(times[1:], ys) if first else rows(times, np.vstack([y, ys]))
             y = ys[-1] if len(ys) else y
             if len(ys) < len(times) - 1:
                 return self._broke_down(flow, y, plan.initial)
