@@ -115,10 +115,13 @@ def _model_margin(
         return DiskMargin(0.0, 0.0, math.nan, {}, names, skew, False, parts.notes, loop.dt, band)
     limits = warped_band(band, loop.dt)
     peaks = [(find_peak(response, limits, tol), members) for members, response in parts.groups]
-    worst, members = max(peaks, key=lambda pair: pair[0].lower)
-    upper = max(peak.upper for peak, _ in peaks)
-    estimate = max(peak.estimate for peak, _ in peaks)
-    error = max(peak.error for peak, _ in peaks)
+    (worst, members), *others = peaks
+    upper, estimate, error = worst.upper, worst.estimate, worst.error
+    for peak, group in others:
+        upper, estimate = max(upper, peak.upper), max(estimate, peak.estimate)
+        error = max(error, peak.error)
+        if peak.lower > worst.lower:
+            worst, members = peak, group
 
     notes = list(parts.notes)
     idle = [
@@ -158,7 +161,7 @@ def _model_margin(
         if band and worst.frequency in limits and worst.frequency < math.inf:
             frequency = band[limits.index(worst.frequency)]
         delta = dict.fromkeys(names, 0j)
-        delta.update({names[i]: complex(d) for i, d in zip(members, worst.delta, strict=True)})
+        delta.update(zip([names[i] for i in members], worst.delta.tolist(), strict=True))
     alpha, alpha_upper = reciprocal(upper), reciprocal(worst.lower)
     return DiskMargin(
         alpha, alpha_upper, frequency, delta, names, skew, True, tuple(notes), loop.dt, band

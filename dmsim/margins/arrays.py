@@ -16,7 +16,7 @@ EPS = float(np.finfo(float).eps)
 
 def eigenvalues(matrix: Array) -> Array:
     """The eigenvalues of a real or complex matrix, as complex numbers."""
-    options = {"compute_vl": 0, "compute_vr": 0, "lwork": 64 * len(matrix) + 4200}
+    options = {"compute_vl": 0, "compute_vr": 0, "lwork": workspace(matrix)}
     if matrix.dtype.kind == "c":
         values, _, _, info = lapack.zgeev(matrix, **options)
     else:
@@ -25,6 +25,11 @@ def eigenvalues(matrix: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
     return values
+
+
+def workspace(matrix: Array) -> int:
+    """Enough scratch for LAPACK's blocked eigenvalue code, which small matrices do not use."""
+    return 64 * len(matrix) + 4200 if len(matrix) > 70 else 12 * len(matrix) + 4
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

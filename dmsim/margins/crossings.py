@@ -83,9 +83,11 @@ def _scalar_crossings(response: Response, level: float, band: Band) -> list[floa
     values = eigenvalues(matrix.T)
     if not max(map(abs, values.tolist())) * low * high < 1e3:
         return None
-    zeros = [cmath.sqrt(-shift - 1 / value) for value in values.tolist() if value]
-    found = (z.real for z in zeros if abs(z.imag) < _NEAR_AXIS * z.real)
-    return sorted(w for w in found if band[0] < w < band[1])
+    # An eigenvalue stands for s², and so for the frequency ω = √(−s²).
+    roots = map(cmath.sqrt, (-shift - 1 / values[values != 0]).tolist())
+    return sorted(
+        [w.real for w in roots if abs(w.imag) < _NEAR_AXIS * w.real and band[0] < w.real < band[1]]
+    )
 
 
 def _span(response: Response, band: Band) -> Band:

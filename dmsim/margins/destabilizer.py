@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.margins.arrays import Array, eigenvalues
 from dmsim.margins.scaling import Scaled
 
 _EXTRA_STARTS = 10
@@ -54,7 +54,7 @@ def _unit(values: Array) -> Array:
 
 def _best_of(matrix: Array, phases: Array) -> tuple[float, Array]:
     """The best of the δ that the columns of `phases` give."""
-    values = np.linalg.eigvals(phases.T[:, :, None] * matrix)
+    values = np.array([eigenvalues(turned) for turned in phases.T[:, :, None] * matrix])
     column, k = divmod(int(np.abs(values).argmax()), len(matrix))
     value = complex(values[column, k])
     return abs(value), phases[:, column] / value if value else 0 * phases[:, column]

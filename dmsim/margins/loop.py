@@ -40,9 +40,7 @@ class Loop:
     notes: tuple[str, ...] = ()
     accuracy: float = field(default=0.0, kw_only=True)
     _system: Array = field(init=False)
-    _parts: dict[tuple[int, ...], tuple[Array, Array, Array]] = field(
-        init=False, default_factory=dict
-    )
+    _blocks: dict[object, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         points = distinct(self.points)
@@ -201,7 +199,7 @@ def _closed(opened: Realization, points: tuple[str, ...]) -> Loop:
         )
         a, b, c = a - b @ through @ c, b @ through, through @ c
     else:
-        a = a - b @ c
+        a = a - b.dot(c)
     return Loop(a, b, -c, through, points, dt or 0.0, notes)
 
 

@@ -28,7 +28,7 @@ _PATIENCE = 300
 _MOST_PROBLEMS = 1000
 # A gain must beat another by this much to count, so that flat curves keep their first frequency.
 _TIE = 1 + 1e-12
-_AROUND_POLES = np.array([[1.0], [0.4], [0.8], [1.25], [2.5]])
+_WIDTHS = np.array([[0.15], [0.5], [1.0], [2.5]])
 
 
 class Peak(NamedTuple):
@@ -86,12 +86,14 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
 
 def _guesses(response: Response, band: Band) -> Array:
     """The band's edges, with each pole's own frequency between them."""
-    poles = response.poles[response.poles.imag >= 0]
-    if not response.modal and len(poles) > 60:  # Each evaluation is then a factorization.
-        poles = poles[np.argsort(np.abs(poles.real) / (np.abs(poles) + 1e-300))[:60]]
-    places = np.where(poles.imag > -3 * poles.real, poles.imag, np.abs(poles))
-    if response.modal and response.size == 1:  # More guesses then cost next to nothing.
-        places = (_AROUND_POLES * places).ravel()
+    poles = response.poles
+    if response.modal and response.size == 1:  # Guesses then cost next to nothing.
+        places = np.abs(poles.imag + _WIDTHS * poles.real).ravel()
+    else:
+        poles = poles[poles.imag >= 0]
+        if not response.modal and len(poles) > 60:  # Each evaluation is a factorization.
+            poles = poles[np.argsort(np.abs(poles.real) / (np.abs(poles) + 1e-300))[:60]]
+        places = np.where(poles.imag > -3 * poles.real, poles.imag, np.abs(poles))
     return np.concatenate([band[:1], places[(band[0] < places) & (places < band[1])], band[1:]])
 
 
@@ -156,7 +158,7 @@ class _OnePoint:
         return gain, (value.conjugate() * slope).real / gain if gain else 0.0
 
     def climb(self, frequency: float) -> None:
-        _climb(self._gain, frequency, self.response, self.band, lambda: 1e-14)
+        _climb(self._gain, frequency, self.response, self.band, lambda: 1e-13)
 
     def visit(self, frequency: float, level: float) -> None:
         self.climb(frequency)
@@ -258,7 +260,7 @@ def _climb(
     here, (value, slope) = start, gain(start)
     if not 0 < start < math.inf or not response.states:
         return
-    step = 0.25 * response.reach(start)
+    step = 0.2 * response.reach(start)
     for _ in range(40):
         if abs(slope) * step <= precision() * value:
             return

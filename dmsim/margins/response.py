@@ -42,6 +42,8 @@ class Response:
         self._left, self._right = self.modes
         if self.modal and self.size == 1:
             self.residues, self.direct = self._left[0] * self._right[:, 0], float(self.d[0, 0])
+            # r/(jω − λ) = −jr/(ω + jλ), which spares a product at each frequency.
+            self._turned, self._turned_residues = -1j * poles, -1j * self.residues
 
     def _modal_form(self, vectors: Array, below_band: Array) -> tuple[Array, Array]:
         """C and B in modal coordinates, or nothing if they would not be accurate."""
@@ -52,8 +54,8 @@ class Response:
             conditions = np.abs(inverse).max(axis=1)
             distances = np.maximum(np.abs(self.poles.real), below_band)
             room = distances * (_MODAL_ERROR / EPS / (lapack.dlange("M", self.a) or 1.0))
-            if (conditions < np.minimum(room, 1e5)).all():
-                return self.c @ vectors, inverse @ self.b
+            if np.count_nonzero(conditions < np.minimum(room, 1e5)) == self.states:
+                return self.c.dot(vectors), inverse.dot(self.b)
         return np.zeros(0), np.zeros(0)
 
     def scaled(self, scale: Array) -> Matrices:
@@ -73,8 +75,8 @@ class Response:
         """M at each frequency, indexed [frequency, output, input]."""
         if self.modal and self.size == 1 and len(frequencies) * self.states < _ENTRIES_AT_ONCE:
             # An infinite frequency, taken as merely huge, leaves only D.
-            s = 1j * np.minimum(frequencies, 1e150)[:, None]
-            return ((1 / (s - self.poles)) @ self.residues + self.direct)[:, None, None]
+            gaps = np.subtract.outer(np.minimum(frequencies, 1e150), self._turned)
+            return (np.reciprocal(gaps).dot(self._turned_residues) + self.direct)[:, None, None]
         if frequencies.size and frequencies.max() == math.inf:
             values = np.empty((len(frequencies), self.size, self.size), complex)
             finite = frequencies < math.inf
@@ -105,9 +107,9 @@ class Response:
         if not self.modal or frequency == math.inf:
             value, slope = self.with_slope(frequency)
             return value.item(), slope.item()
-        resolvent = 1 / (1j * frequency - self.poles)
-        value, slope = resolvent.dot(self.residues), (resolvent * resolvent).dot(self.residues)
-        return complex(value) + self.direct, -1j * complex(slope)
+        terms = np.reciprocal(frequency - self._turned)
+        value, slope = terms.dot(self._turned_residues), (terms * terms).dot(self._turned_residues)
+        return complex(value) + self.direct, -complex(slope)
 
     def rounding(self, frequency: float) -> Array:
         """How far the rounding of A, B and C can move each entry of M, to first order."""

@@ -67,7 +67,9 @@ def norms(matrices: Array, logs: Array) -> Array:
     """The largest singular value of each of a stack, under one scaling or one each."""
     scale = np.exp(logs)
     scaled = matrices * (scale[..., :, None] / scale[..., None, :])
-    return np.linalg.svd(scaled, compute_uv=False)[:, 0]
+    if scaled.shape[-1] > 3:
+        return np.linalg.svd(scaled, compute_uv=False)[:, 0]
+    return np.sqrt(np.linalg.eigvalsh(scaled.conj().swapaxes(1, 2) @ scaled)[:, -1])
 
 
 def best_scaling(

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, balanced, diagonal, reachability
+from dmsim.margins.arrays import EPS, Array, balanced, diagonal, reachability, workspace
 from dmsim.margins.band import Band
 from dmsim.margins.loop import Loop
 from dmsim.margins.origin import without_origin
@@ -22,10 +22,10 @@ _UNDAMPED = 1e-10
 # Poles this much slower than the fastest get few digits from one eigenvalue problem.
 _STIFF = 1e-7
 _POLES_NAMED = 4
+_PAIR = np.array([[1, 1], [1j, -1j]])
 
 
-@dataclass(frozen=True)
-class Parts:
+class Parts(NamedTuple):
     """M = S + shift·I, as groups of points that lie on a feedback path with one another.
 
     Coupling that runs one way only, between groups, cannot change any margin. `groups` holds the
@@ -44,41 +44,20 @@ def split(
 
     With `regardless`, even an unstable loop gets its groups.
     """
-    n, dt = len(loop.A), loop.dt
-    accuracy, low = max(loop.accuracy, _ORIGIN), band[0] if band else 0.0
-    at_origin, found = 0, []
+    low, at_origin, found = band[0] if band else 0.0, 0, []
     boundary: list[complex] = []
     chosen = [loop.points.index(name) for name in names]
-    for own, points in _coupled(loop._system_at(names), n):
-        part, poles, vectors = _balanced_part(loop, own, [chosen[i] for i in points])
-        states = len(own)
-        diagonal(part)[states:] += shift
-        size = float(lapack.dlange("M", part[:states, :states])) if states else 0.0
-        noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
-        slowest = min(map(abs, poles.tolist()), default=math.inf)
-        # Rounding scatters a triple pole at the origin by the cube root of its own size.
-        scatter, doubts = 1e-4 * size + noise, [noise] * states
-        if slowest <= scatter < low:  # The band sets them aside, whether or not they can be moved.
-            poles = np.where(np.abs(poles) <= accuracy * size + noise, 0j, poles)
-        elif slowest <= scatter:
-            part, removed = without_origin(part, states, accuracy, noise)
-            if removed:
-                at_origin, states = at_origin + removed, len(part) - len(points)
-                poles, vectors = _modes(part[:states, :states])
-            doubts = [noise] * states
-            if states and np.abs(poles).min() < _STIFF * size:
-                poles, vectors, doubts = _stiff_modes(
-                    part[:states, :states], poles, vectors, noise, dt
-                )
-        # For a sample time, the left side is (|z|² − 1)/(2·dt).
-        boundary += [
-            pole
-            for pole, doubt in zip(poles.tolist(), doubts, strict=True)
-            if pole.real + dt / 2 * abs(pole) ** 2 >= -(doubt + _UNDAMPED * abs(pole))
-        ]
+    for states, points in _coupled(loop._system_at(names), len(loop.A)):
+        key = tuple(states), low
+        if key not in loop._blocks:  # Most analyses of one loop involve the same states.
+            loop._blocks[key] = _Block.of(loop, states, low)
+        block = loop._blocks[key].at([chosen[i] for i in points], shift)
+        at_origin += block.removed
+        boundary += block.boundary
         if points:
-            found.append((points, part, poles, vectors))
+            found.append((points, block))
 
+    dt = loop.dt
     notes = loop.notes
     if at_origin:
         notes += (
@@ -94,9 +73,7 @@ def split(
     if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
         note = f"The closed loop is unstable: {_describe(unstable, dt)}, on or beyond the boundary."
         notes, found = (note, *notes), found if regardless else []
-    groups = [
-        (points, Response(part, poles, vectors, dt, low)) for points, part, poles, vectors in found
-    ]
+    groups = [(points, Response(b.system, b.poles, b.vectors, dt, low)) for points, b in found]
     return Parts(not unstable, groups, notes)
 
 
@@ -113,43 +90,94 @@ def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
     return found + ([(others, [])] if others else [])
 
 
-def _balanced_part(loop: Loop, states: list[int], points: list[int]) -> tuple[Array, Array, Array]:
-    """A new, balanced system matrix for some states and points, with its poles and eigenvectors.
+class _Block(NamedTuple):
+    """The balanced system matrix of some states, its modes, and the poles that are not stable.
 
-    Most analyses of one loop involve the same states, so the work is kept with the loop.
+    `boundary` is None while that depends on which poles at the origin the points can move.
     """
-    key, count = tuple(states), len(states)
-    if key not in loop._parts:
-        system = loop._system
+
+    system: Array
+    poles: Array
+    vectors: Array
+    boundary: Any
+    dt: float
+    accuracy: float
+    noise: float
+    removed: int = 0
+
+    @classmethod
+    def of(cls, loop: Loop, states: list[int], low: float) -> _Block:
+        """These states with every point of the loop."""
+        system, count, dt = loop._system, len(states), loop.dt
         if count < len(loop.A):
             index = np.array([*states, *range(len(loop.A), len(system))])
             system = system.take(index, 0).take(index, 1)
-        if loop.dt:  # The delta form keeps the digits of poles that crowd z = 1.
+        if dt:  # The delta form keeps the digits of poles that crowd z = 1.
             system = system.copy()
             diagonal(system)[:count] -= 1.0
-            system[:count] /= loop.dt
+            system[:count] /= dt
         system = balanced(system)
-        loop._parts[key] = system, *_modes(system[:count, :count])
-    system, poles, vectors = loop._parts[key]
-    if points == list(range(len(loop.points))):
-        return system.copy(), poles, vectors
-    index = np.array([*range(count), *(count + i for i in points)])
-    return system.take(index, 0).take(index, 1), poles, vectors
+        a, accuracy = system[:count, :count], max(loop.accuracy, _ORIGIN)
+        size = float(lapack.dlange("M", a)) if count else 0.0
+        noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
+        poles, vectors = _modes(a)
+        # Rounding scatters a triple pole at the origin by the cube root of its own size.
+        scatter = 1e-4 * size + noise
+        if min(map(abs, poles.tolist()), default=math.inf) <= scatter:
+            if low <= scatter:
+                return cls(system, poles, vectors, None, dt, accuracy, noise)
+            # The band sets them aside, whether or not they can be moved.
+            poles[np.abs(poles) <= accuracy * size + noise] = 0.0
+        return cls(
+            system, poles, vectors, _boundary(poles, [noise] * count, dt), dt, accuracy, noise
+        )
+
+    def at(self, points: list[int], shift: float) -> _Block:
+        """The block for M = S + shift·I at some points, less its fixed poles at the origin."""
+        system, poles, vectors, boundary, dt, accuracy, noise, removed = self
+        states = len(poles)
+        if points == list(range(len(system) - states)):
+            system = system.copy()
+        else:
+            index = np.array([*range(states), *(states + i for i in points)])
+            system = system.take(index, 0).take(index, 1)
+        diagonal(system)[states:] += shift
+        if boundary is None:
+            system, removed = without_origin(system, states, accuracy, noise)
+            states = len(system) - len(points)
+            a, doubts = system[:states, :states], [noise] * states
+            poles, vectors = _modes(a) if removed else (poles, vectors)
+            if states and np.abs(poles).min() < _STIFF * np.abs(a).max():
+                poles, vectors, doubts = _stiff_modes(a, poles, vectors, noise, dt)
+            boundary = _boundary(poles, doubts, dt)
+        return _Block(system, poles, vectors, boundary, dt, accuracy, noise, removed)
+
+
+def _boundary(poles: Array, doubts: list[float], dt: float) -> list[complex]:
+    """The poles that are unstable, or within their doubt of it."""
+    # For a sample time, the left side is (|z|² − 1)/(2·dt).
+    return [
+        pole
+        for pole, doubt in zip(poles.tolist(), doubts, strict=True)
+        if pole.real + (dt / 2 * abs(pole) + _UNDAMPED) * abs(pole) >= -doubt
+    ]
 
 
 def _modes(a: Array) -> tuple[Array, Array]:
     """Eigenvalues and right eigenvectors."""
     if not len(a):
         return np.zeros(0, complex), np.zeros((0, 0), complex)
-    real, imag, _, parts, info = lapack.dgeev(a, compute_vl=0, lwork=64 * len(a) + 4200)
+    real, imag, _, parts, info = lapack.dgeev(a, compute_vl=0, lwork=workspace(a))
     if info:
         raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
     # LAPACK keeps a complex pair's real and imaginary parts in neighbouring columns.
-    signs, columns = np.sign(imag), np.arange(len(a))
-    first = columns - (imag < 0)
-    return real + 1j * imag, parts.take(first, 1) + parts.take(first + (imag != 0), 1) * (
-        1j * signs
-    )
+    mixing = np.zeros((len(a), len(a)), complex)
+    for k, part in enumerate(imag.tolist()):
+        if part > 0:
+            mixing[k : k + 2, k : k + 2] = _PAIR
+        elif not part:
+            mixing[k, k] = 1.0
+    return real + 1j * imag, parts @ mixing
 
 
 def _stiff_modes(

@@ -12,7 +12,7 @@ import threading
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -211,7 +211,7 @@ class Evaluator:
 
     def _agrees(self, graph: Graph) -> bool:
         # Away from the trim, where a wrong gain would multiply an error of zero.
-        wobble = 1e-3 * np.cos(2.4 * np.arange(len(self.nominal)) + 1)
+        wobble = _wobble(len(self.nominal))
         for args in (self.nominal * (1 + wobble) + wobble, self.nominal):
             wanted = self.plain(args)
             defined = np.isfinite(wanted)
@@ -224,6 +224,11 @@ class Evaluator:
             terms = np.abs(np.nan_to_num(slopes).reshape(-1, len(args))) @ np.abs(args)
             return bool((error <= (1e-9 * np.abs(wanted) + 1e-12 * terms + 1e-15)[defined]).all())
         return True
+
+
+@cache
+def _wobble(count: int) -> Array:
+    return 1e-3 * np.cos(2.4 * np.arange(count) + 1)
 
 
 _DISAGREES = (

@@ -13,6 +13,8 @@ from dmsim._errors import InputError
 from dmsim.modeling.lookups import look_up
 from dmsim.modeling.symbol import Symbol, expression
 
+_SCALARS = frozenset([float, int, np.float64])
+
 
 class Table:
     """An N-dimensional table, linear along each axis: `table(alpha, mach)`.
@@ -53,20 +55,35 @@ class Table:
         """The value at a point, given by one coordinate for each axis, in that axis's units."""
         if len(point) != len(self._axes):
             raise InputError(f"The table has {len(self._axes)} axes, but got {len(point)} values.")
-        kinds = set(map(type, point))
-        if np.ndarray in kinds or list in kinds:
-            traced = any(np.asarray(x).dtype == object for x in point)
-            return np.vectorize(self, otypes=[object if traced else float])(*point)
-        if not self._extrapolate:
-            point = tuple(np.clip(x, a[0], a[-1]) for x, a in zip(point, self._axes, strict=True))
-        if Symbol in kinds:
-            return Symbol(look_up(self._axes, self._entries, ca.vertcat(*map(expression, point))))
-        return self._look_up(self._nested, point, 0)
-
-    def _look_up(self, entries: list[Any], point: tuple[float, ...], depth: int) -> float:
-        axis, x = self._axes[depth], point[depth]
+        if not _SCALARS.issuperset(map(type, point)) or not self._extrapolate:
+            if any(np.ndim(x) for x in point if not isinstance(x, Symbol)):
+                traced = any(np.asarray(x).dtype == object for x in point)
+                return np.vectorize(self, otypes=[object if traced else float])(*point)
+            if not self._extrapolate:
+                point = tuple(
+                    np.clip(x, a[0], a[-1]) for x, a in zip(point, self._axes, strict=True)
+                )
+            if any(isinstance(x, Symbol) for x in point):
+                return Symbol(
+                    look_up(self._axes, self._entries, ca.vertcat(*map(expression, point)))
+                )
+        # Plain floats are several times faster than NumPy's at this.
+        axis, x = self._axes[0], float(point[0])
         k = bisect_right(axis, x, 1, len(axis) - 1)
-        low, high = entries[k - 1], entries[k]
-        if depth + 1 < len(point):
-            low, high = self._look_up(low, point, depth + 1), self._look_up(high, point, depth + 1)
+        low, high = self._nested[k - 1 : k + 1]
+        if len(point) > 1:
+            low, high = self._along(low, high, point, 1)
         return low + (high - low) * (x - axis[k - 1]) / (axis[k] - axis[k - 1])
+
+    def _along(self, first: Any, second: Any, point: Any, depth: int) -> tuple[float, float]:
+        """Two neighbouring slices of the table, each interpolated along the axes from `depth`."""
+        axis, x = self._axes[depth], float(point[depth])
+        k = bisect_right(axis, x, 1, len(axis) - 1)
+        share = (x - axis[k - 1]) / (axis[k] - axis[k - 1])
+        a, b, c, d = first[k - 1], first[k], second[k - 1], second[k]
+        if depth + 1 < len(point):
+            (a, b), (c, d) = (
+                self._along(a, b, point, depth + 1),
+                self._along(c, d, point, depth + 1),
+            )
+        return a + (b - a) * share, c + (d - c) * share

@@ -69,8 +69,9 @@ class _Trimmer:
         self.labels = [results[k] for k in self.rows]
         self.targets = np.array([0.0] * len(steady) + [self.pins[results[k]] for k in pinned])
         self.own = np.zeros((len(self.rows), len(self.names)))
-        for i, k in enumerate(steady):
-            self.own[i, k] = results[k] in model.sampled
+        for name in model.sampled:
+            if name in self.labels:
+                self.own[self.labels.index(name), results.index(name)] = 1.0
 
     def _args(self, values: Array) -> Array:
         args = self.evaluate.nominal.copy()

@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -96,7 +97,8 @@ class Flow:
                     injection.c[k, own],
                 )
             ]
-            fixed = [evaluate.values, residual, mask, self.trim, self.atol, *blocks]
+            fixed = [evaluate.values, residual, self.trim, self.atol, *blocks]
+            self._factor = np.concatenate([mask, np.ones(len(injection.a))]) / self.atol
             self._fixed = np.concatenate(fixed)
 
     def arguments(self, y: Array, forced: Array) -> Array:
@@ -147,7 +149,7 @@ class Flow:
         base = self.base.copy()
         base[self.forced] += forced
         call.inputs[0][:] = y / self.atol
-        np.concatenate([[step * count], base, self._fixed], out=call.inputs[1])
+        np.concatenate([step * count * self._factor, base, self._fixed], out=call.inputs[1])
         # CasADi prints every argument of an integration that fails, and has no switch for that.
         stderr, sys.stderr = sys.stderr, _DISCARD
         try:
@@ -228,32 +230,27 @@ def _integrator(
         symbols.append(ca.SX.sym("p", count))
         return symbols[-1]
 
-    span, args, params = (
-        parameter(1),
-        ca.SX(parameter(len(layout.nominal))),
-        parameter(len(graph.swept)),
-    )
-    residual, mask, trim, unit = parameter(n), parameter(n), parameter(layout.taps), parameter(size)
+    # `factor` turns a rate per second into one of the scaled state over the unit of time.
+    factor, args = parameter(size), ca.SX(parameter(len(layout.nominal)))
+    params, residual = parameter(len(graph.swept)), parameter(n)
+    trim, unit = parameter(layout.taps), parameter(size)
     scaled = ca.SX.sym("y", size)
     y = scaled * unit
     args[:n] += y[:n]
     filters = []
     for k, (order, own) in enumerate(zip(orders, own_states(orders), strict=True)):
         if order:
-            a, b, c = (
-                ca.reshape(parameter(order**2), order, order).T,
-                parameter(order),
-                parameter(order),
-            )
+            a = ca.reshape(parameter(order**2), order, order).T
+            b, c = parameter(order), parameter(order)
             state = y[n + own.start : n + own.stop]
             args[layout.offsets.start + k] += ca.dot(c, state)
             filters.append((k, a @ state, b))
     results = graph.function(args, params)
-    rates = [(results[:n] - residual) * mask]
+    rates = [results[:n] - residual]
     rates += [own + b * (results[layout.before.start + k] - trim[k]) for k, own, b in filters]
-    problem = {"x": scaled, "p": ca.vertcat(*symbols), "ode": ca.vertcat(*rates) * span / unit}
+    problem = {"x": scaled, "p": ca.vertcat(*symbols), "ode": ca.vertcat(*rates) * factor}
     method = "erk"
-    options: dict[str, object] = {"reltol": rtol, "abstol": 1.0, "max_num_steps": _MOST_STEPS}
+    options: dict[str, Any] = {"reltol": rtol, "abstol": 1.0, "max_num_steps": _MOST_STEPS}
     # A Runge-Kutta pair restarts for nothing, which suits one sample of a digital controller.
     if stiff or outputs > 1:
         method, options = "cvodes", options | {"disable_internal_warnings": True}

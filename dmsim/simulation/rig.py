@@ -279,12 +279,10 @@ class Rig:
         import xarray as xr
 
         op, variables = self.op, {}
-        groups = (op.states, trace.states), (op.inputs, trace.inputs), (op.signals, trace.after)
-        columns = [
-            (name, value, value + rows[:, k])
-            for trims, rows in groups
-            for k, (name, value) in enumerate(trims.items())
-        ]
+        trims = op.states | op.inputs | op.signals
+        table = np.vstack([trace.states.T, trace.inputs.T, trace.after.T])
+        table += np.array(list(trims.values()))[:, None]
+        columns = list(zip(trims, trims.values(), table, strict=True))
         columns += [
             (name, values[0], values) for name, values in trace.outputs.items() if len(values)
         ]
@@ -292,6 +290,6 @@ class Rig:
             units = {"units": self.model.units[name]} if name in self.model.units else {}
             if name not in variables and name != "time":
                 variables[name] = xr.Variable(
-                    "time", values, {"trim": value, **units}, fastpath=True
+                    ("time",), values, {"trim": value, **units}, fastpath=True
                 )
         return xr.Dataset(variables, {"time": ("time", trace.time, {"units": "s"})}, attrs)
