@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import dmsim
 from dmsim.campaign.layout import Record
 from dmsim.margins.band import Band
 from dmsim.margins.result import DiskMargin
+from dmsim.modeling.stepped import UnsettledError
 
 _STORED_FIELDS = ("alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg")
 _EDGE_NOTE = "band's edge"
@@ -49,7 +49,7 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     except dmsim.TrimError as error:
         # A stepped loop that does not settle may be unstable, so it must never count as lying
         # outside the envelope.
-        unsettled = recipe.measure is not None and re.search(r"\b(un)?stable\b", str(error))
+        unsettled = isinstance(error, UnsettledError)
         return {"status": "error" if unsettled else "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
     record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in recipe.signals], float)}

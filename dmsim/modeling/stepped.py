@@ -13,6 +13,10 @@ from dmsim.modeling.model import Named
 from dmsim.modeling.signals import Signals, States, TapFinder, Taps, number, returned
 
 
+class UnsettledError(TrimError):
+    """The closed loop did not become steady, so it may be unstable rather than out of reach."""
+
+
 @runtime_checkable
 class Simulator(Protocol):
     """What dmsim needs of a plant that it can only step. Any class with these members will do."""
@@ -126,7 +130,7 @@ def settle(model: SteppedModel, params: Mapping[str, Any]) -> tuple[int, list[fl
         except ArithmeticError:
             if not history:
                 raise InputError("The control law gives NaN or infinity at reset.") from None
-            raise TrimError("The loop diverged while settling. Is it stable?") from None
+            raise UnsettledError("The loop diverged while settling. Is it stable?") from None
         steps = len(history) - 1
         if steps < check:
             continue
@@ -137,7 +141,7 @@ def settle(model: SteppedModel, params: Mapping[str, Any]) -> tuple[int, list[fl
             return steps, history[-1]
         if steps == most:
             names = np.array([*model.states, *model.taps])[restless].tolist()
-            raise TrimError(
+            raise UnsettledError(
                 f"The loop was not steady after {model.settle:g} s: {listing(names)} still moved."
                 " It may be unstable; if it is only slow, raise `settle`."
             )

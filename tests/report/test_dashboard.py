@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 import shlex
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
+from playwright.sync_api import expect
 
 import dmsim
 
@@ -61,6 +63,10 @@ def click_cell(page, column, row):
         area["x"] + area["width"] * (column + 0.5) / width,
         area["y"] + area["height"] * (1 - (row + 0.5) / height),
     )
+
+
+def wait_for_case(page, case):
+    expect(page).to_have_url(re.compile(rf"[#&]case={case}\b"), timeout=30_000)
 
 
 def blanked(result, where, status, message=""):
@@ -120,7 +126,7 @@ def test_the_map_follows_its_controls_and_opens_a_case(visit, grid):
     assert "some of its cases have no margin" in page.inner_text("#map-key")
 
     click_cell(page, 2, 1)  # The paper's loop.
-    page.wait_for_url("**case=21*")
+    wait_for_case(page, 21)
     case = grid.sel(gain=1, damping=10, load=0)
     assert page.inner_text("#case-title").startswith("Case 21")
     single, _, both = rows(page, "#case-margins")
@@ -153,7 +159,7 @@ def test_the_map_follows_its_controls_and_opens_a_case(visit, grid):
     assert list(grid.status.values.flat[marked(page, "circle-open")]) == ["no_trim"] * 4
 
     click_cell(page, 0, 1)
-    page.wait_for_url("**case=7*")
+    wait_for_case(page, 7)
     assert "room (K)\n0.5" in page.inner_text("#trim")
     page.focus("#map")
     page.keyboard.press("ArrowUp")
