@@ -1,0 +1,57 @@
+"""The shape of the package: its layers, its public names, and what it loads."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dmsim
+
+PACKAGE = Path(dmsim.__file__).parent
+LAYERS = ["_errors", "margins", "modeling", "simulation", "adapters", "campaign", "report", "cli"]
+HEAVY = "numpy scipy control casadi xarray pandas dask distributed matplotlib plotly pydantic"
+
+
+def modules_used(file):
+    """Every module that a file imports, or reaches through a public name."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        names = []
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield node.module
+            names = [alias.name for alias in node.names] if node.module == "dmsim" else []
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "dmsim":
+            names = [node.attr]
+        yield from (f"dmsim.{dmsim._HOMES.get(name, name)}" for name in names)
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_run_one_way(layer):
+    later = tuple(f"dmsim.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    for file in (PACKAGE / layer).rglob("*.py"):
+        assert not [name for name in modules_used(file) if name.startswith((*later, "slycot"))], file
+
+
+def loaded_by(code):
+    script = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules, file=sys.stderr)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    return set(done.stderr.split())
+
+
+@pytest.mark.parametrize("code", ["import dmsim", "sys.argv[1:] = ['--help']; import dmsim.cli; dmsim.cli.main()"])
+def test_starting_loads_no_heavy_library(code):
+    assert not loaded_by(code) & set(HEAVY.split())
+
+
+def test_every_public_name_has_a_docstring():
+    for name in dmsim.__all__:
+        value = getattr(dmsim, name)
+        members = vars(value).items() if isinstance(value, type) else ()
+        public = [member for key, member in members if not key.startswith("_")]
+        for each in [value, *(m for m in public if callable(m) or isinstance(m, property))]:
+            assert each.__doc__ and not each.__doc__.startswith(f"{name}("), (name, each)
+    assert not hasattr(dmsim, "disk_margins")
