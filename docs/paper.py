@@ -93,7 +93,9 @@ def misleading_classical_margins() -> None:
 
 
 def resonance() -> None:
-    curve = dmsim.margin_curve(6.25 * (s + 3) * (s + 5) / (s * (s + 1) ** 2 * (s**2 + 0.18 * s + 100)))
+    curve = dmsim.margin_curve(
+        6.25 * (s + 3) * (s + 5) / (s * (s + 1) ** 2 * (s**2 + 0.18 * s + 100))
+    )
     for ax, quantity in zip(panels(2), ("gain_margin_db", "phase_margin_deg"), strict=True):
         dmsim.plot_margin_curve(curve, ax, quantity=quantity)
     save("margins-against-frequency")
@@ -125,6 +127,13 @@ def aircraft() -> None:
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     print(f"{'':44} {'paper':>8} {'dmsim':>10}")
-    for example in (disks, third_order, misleading_classical_margins, resonance, satellite, aircraft):
+    for example in (
+        disks,
+        third_order,
+        misleading_classical_margins,
+        resonance,
+        satellite,
+        aircraft,
+    ):
         example()
     print(f"The figures are in {FOLDER}.")

@@ -32,7 +32,7 @@ def run(arguments, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     for folder in ("models", "campaigns"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -69,6 +69,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_name():
-    readme, reference = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/reference.md"))
+    readme, reference = (
+        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/reference.md")
+    )
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     assert [name for name in dmsim.__all__ if not re.search(rf"`{name}\b", reference)] == []

@@ -33,16 +33,22 @@ def modules_used(file):
 def test_imports_run_one_way(layer):
     later = tuple(f"dmsim.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
     for file in (PACKAGE / layer).rglob("*.py"):
-        assert not [name for name in modules_used(file) if name.startswith((*later, "slycot"))], file
+        assert not [name for name in modules_used(file) if name.startswith((*later, "slycot"))], (
+            file
+        )
 
 
 def loaded_by(code):
     script = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules, file=sys.stderr)"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     return set(done.stderr.split())
 
 
-@pytest.mark.parametrize("code", ["import dmsim", "sys.argv[1:] = ['--help']; import dmsim.cli; dmsim.cli.main()"])
+@pytest.mark.parametrize(
+    "code", ["import dmsim", "sys.argv[1:] = ['--help']; import dmsim.cli; dmsim.cli.main()"]
+)
 def test_starting_loads_no_heavy_library(code):
     assert not loaded_by(code) & set(HEAVY.split())
 

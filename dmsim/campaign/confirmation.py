@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ import dmsim
 from dmsim.campaign import layout
 from dmsim.campaign.layout import Record
 from dmsim.margins.result import DiskMargin
+
+if TYPE_CHECKING:
+    from dmsim.simulation.recording import Recording
 
 _MOST_STEPS = 600
 
@@ -65,9 +68,9 @@ def confirm(model: Any, trial: Trial, suspect: Suspect) -> Record:
         "simulated_frequency": float(validation.frequency),
         "onset": float(validation.onset),
     }
-    if validation.runs and (suspect.keep or validation.verdict == "contradicted"):
+    if validation._recordings and (suspect.keep or validation.verdict == "contradicted"):
         lead, record["kept"] = suspect.margin.points[0], int(suspect.keep)
-        runs = [validation.runs.get(scale) for scale in layout.SCALES]
+        runs = [validation._recordings.get(scale) for scale in layout.SCALES]
         record |= layout.stack(
             [{} if r is None else _thinned(r, trial.signals, lead) for r in runs]
         )
@@ -77,12 +80,12 @@ def confirm(model: Any, trial: Trial, suspect: Suspect) -> Record:
     return record
 
 
-def _thinned(run: Any, signals: Sequence[str], lead: str) -> Mapping[str, Any]:
-    steps = peak_steps(run[lead].values)
+def _thinned(run: Recording, signals: Sequence[str], lead: str) -> Mapping[str, Any]:
+    steps = peak_steps(run.signals[lead])
     return {
         "run_outcome": str(run.attrs["outcome"]),
-        "run_time": run["time"].values[steps],
-        "run_value": np.array([run[name].values[steps] for name in signals], dtype=float),
+        "run_time": run.time[steps],
+        "run_value": np.array([run.signals[name][steps] for name in signals], dtype=float),
     }
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,9 +16,6 @@ from dmsim.modeling.stepped import SteppedModel, Stepper
 from dmsim.simulation.flow import CHUNK, LONG_CHUNK, Flow
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 MAX_SAMPLES = 20_000_000
 # A state this many times its own size from the trim has left for good.
@@ -273,23 +269,3 @@ class Rig:
             self._ending = "departure"
         if block:
             yield np.array(block)
-
-    def dataset(self, trace: Trace, **attrs: Any) -> xr.Dataset:
-        """A trace in absolute values, with a variable for each state, input and tap."""
-        import xarray as xr
-
-        op, variables = self.op, {}
-        trims = op.states | op.inputs | op.signals
-        table = np.vstack([trace.states.T, trace.inputs.T, trace.after.T])
-        table += np.array(list(trims.values()))[:, None]
-        columns = list(zip(trims, trims.values(), table, strict=True))
-        columns += [
-            (name, values[0], values) for name, values in trace.outputs.items() if len(values)
-        ]
-        for name, value, values in columns:
-            units = {"units": self.model.units[name]} if name in self.model.units else {}
-            if name not in variables and name != "time":
-                variables[name] = xr.Variable(
-                    ("time",), values, {"trim": value, **units}, fastpath=True
-                )
-        return xr.Dataset(variables, {"time": ("time", trace.time, {"units": "s"})}, attrs)

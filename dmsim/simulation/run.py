@@ -14,6 +14,7 @@ from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.modeling.signals import number
 from dmsim.simulation.forcing import Inputs, from_inputs, initial_offsets
 from dmsim.simulation.injection import from_systems
+from dmsim.simulation.recording import Recording
 from dmsim.simulation.rig import Plan, Rig
 
 if TYPE_CHECKING:
@@ -85,4 +86,4 @@ def simulate(
             RuntimeWarning,
             stacklevel=2,
         )
-    return rig.dataset(trace, ending=trace.ending)
+    return Recording(op, trace, ending=trace.ending).dataset()

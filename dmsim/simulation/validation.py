@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
 
 from dmsim._errors import InputError, check_names, listing
@@ -18,6 +18,7 @@ from dmsim.simulation.forcing import Inputs
 from dmsim.simulation.kick import Kick
 from dmsim.simulation.manoeuvre import Manoeuvre
 from dmsim.simulation.onset import Onset, find_onset, injectable
+from dmsim.simulation.recording import Recording
 from dmsim.simulation.run import MAX_RECORDS, positive
 
 if TYPE_CHECKING:
@@ -48,7 +49,6 @@ class Validation:
         frequency: The mean frequency of the runs at 0.95 and 1.05, in rad/s; NaN if unknown.
         onset: The least scale of the perturbation at which the run stops decaying, to 1%. It is
             0 if the unperturbed loop fails, inf if no scale up to 10 does, and NaN if unknown.
-        runs: The runs at 0.95 and 1.05, by scale. Each has its `outcome` as an attribute.
         notes: Whatever qualifies the answer, in words.
     """
 
@@ -56,8 +56,13 @@ class Validation:
     reason: str
     frequency: float = math.nan
     onset: float = math.nan
-    runs: dict[float, xr.Dataset] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    _recordings: dict[float, Recording] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def runs(self) -> dict[float, xr.Dataset]:
+        """The runs at 0.95 and 1.05, by scale. Each has its `outcome` as an attribute."""
+        return {scale: recording.dataset() for scale, recording in self._recordings.items()}
 
     def __repr__(self) -> str:
         lines = [f"Validation: {self.verdict}", f"  reason     {self.reason}"]
@@ -94,11 +99,11 @@ def validate(
     onset = find_onset(read, margin)
     verdict, reason = _judge(read, onset, margin, manoeuvre=bool(initial or inputs))
     runs = {
-        scale: experiment.rig.dataset(read(scale).trace, scale=scale, outcome=read(scale).outcome)
+        scale: Recording(op, read(scale).trace, scale=scale, outcome=read(scale).outcome)
         for scale in (BELOW, ABOVE)
     }
     frequency = _mean_pole(read(BELOW), read(ABOVE), margin)[0].imag
-    return Validation(verdict, reason, frequency, onset.scale, runs, tuple(notes))
+    return Validation(verdict, reason, frequency, onset.scale, tuple(notes), runs)
 
 
 def run_at(
@@ -122,7 +127,7 @@ def run_at(
         if count > MAX_RECORDS:
             raise InputError(f"duration can be at most {MAX_RECORDS * step:.4g} s for this case.")
         trace = experiment.rig.run(replace(trial.plan(scale, step), count=count))
-    return experiment.rig.dataset(trace, scale=scale, outcome=reading.outcome)
+    return Recording(op, trace, scale=scale, outcome=reading.outcome).dataset()
 
 
 def why_not_injectable(op: OperatingPoint, margin: DiskMargin, scale: float = ABOVE) -> str:
