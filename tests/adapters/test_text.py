@@ -32,7 +32,7 @@ def load(tmp_path):
         PLAIN.replace(",", ", "),
         PLAIN.replace(",", "   ").replace(".", ","),
         PLAIN.replace("\n", ",,\n,,,\n"),
-        "sep=;\nCases, issue 2;\n\nspeed;xcg\n350;0,25\n;\n1.200,5;\u22123E-02\n",
+        "sep=;\nCases, draft 2;\n\nspeed;xcg\n350;0,25\n;\n1.200,5;\u22123E-02\n",
         '"speed","xcg"\n"350","0.25"\n"1,200.5","-0.03"',
         "# speed xcg\n350 .25\n# fast\n1200.5 -3D-2\n",
     ],
