@@ -58,17 +58,18 @@ def split(
             found.append((points, block))
 
     dt = loop.dt
-    notes = loop.notes
+    notes, origin = loop.notes, "z = 1" if dt else "s = 0"
     if at_origin:
         notes += (
-            f"Set aside: {_count(at_origin)} at {'z = 1' if dt else 's = 0'} that the points"
+            f"Set aside: {_count(at_origin)} at {origin} that the points"
             " cannot move, as heading, position or a duplicated integrator has.",
         )
     slow = [pole for pole in boundary if _speed(pole, dt) < low]
-    if slow:
+    if still := slow.count(0):
+        notes += (f"Set aside as slower than the band: {_count(still)} at {origin}.",)
+    if moving := [pole for pole in slow if pole]:
         notes += (
-            f"Set aside as slower than the band: {_describe(slow, dt)}, on or beyond the"
-            " stability boundary.",
+            f"Set aside as slower than the band, though not stable: {_describe(moving, dt)}.",
         )
     if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
         note = f"The closed loop is unstable: {_describe(unstable, dt)}, on or beyond the boundary."

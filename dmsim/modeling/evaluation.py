@@ -24,6 +24,7 @@ from dmsim.margins.arrays import Array
 from dmsim.modeling.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.signals import Taps
+from dmsim.modeling.surroundings import Surroundings
 from dmsim.modeling.symbol import Symbol, expression
 
 # CasADi's expressions share reference counts that are not safe across threads.
@@ -71,6 +72,7 @@ class Graph:
     """The traced function, with the numeric parameters as a second argument."""
 
     def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
+        self.surroundings = Surroundings(model.function)
         self.swept = [name for name, value in params.items() if is_number(value)]
         size = len(model.states) + len(model.inputs) + 2 * len(model.taps)
         self._args, self._params = ca.SX.sym("args", size), ca.SX.sym("p", len(self.swept))
@@ -85,6 +87,7 @@ class Graph:
         )
         self._results = ca.cse(filled_in(self._traced, lookups))
         self.function = ca.Function("model", [self._args, self._params], [self._results])
+        self.surroundings.forget_changed()
         self._local = threading.local()
         self._made: dict[object, ca.Function] = {"function": self.function}
 
@@ -194,7 +197,9 @@ class Evaluator:
         )
         graph = graphs.get(key)
         # A stored graph goes stale when a global that the function reads has changed.
-        if key in graphs and (graph is None or self._agrees(graph)):
+        if key in graphs and (
+            graph is None or (not graph.surroundings.changed and self._agrees(graph))
+        ):
             return graph
         with BUILDING:
             try:

@@ -125,6 +125,38 @@ def test_a_changed_global_is_noticed():
         assert dmsim.linearize(dmsim.trim(model)).A[0, 0] == approx(-gains["k"], rel=1e-12)
 
 
+LIMIT = 1.0
+
+
+def limited(value):
+    return np.clip(value, -LIMIT, LIMIT)
+
+
+def test_a_changed_limit_is_noticed(monkeypatch):
+    limits = [5.0]
+
+    def function(x, u, p, tap):
+        return {"x": limited(np.minimum(u.push, limits[0])) - x.x}
+
+    op = dmsim.trim(dmsim.Model(function, {"x": 0}, {"push": 0}))
+    for limit, limits[0] in [(1.0, 5.0), (2.0, 5.0), (2.0, 1.5)]:
+        monkeypatch.setitem(globals(), "LIMIT", limit)
+        end = float(dmsim.simulate(op, 30, inputs={"push": 9}).x[-1])
+        assert end == approx(min(limit, limits[0]))
+
+
+def test_a_model_is_traced_once_for_all_parameters():
+    traces = [0]
+
+    def function(x, u, p, tap):
+        traces[0] += not isinstance(x.x, float)
+        return {"x": tap("t", -p.gain * x.x)}
+
+    model = dmsim.Model(function, {"x": 0}, params={"gain": 1})
+    assert [dmsim.linearize(dmsim.trim(model, gain=k)).A[0, 0] for k in (1, 2, 3)] == [-1, -2, -3]
+    assert traces == [1]
+
+
 def test_a_traced_model_pickles():
     model = dmsim.Model(lambda x, u, p, tap: {"x": 1 - TABLE(tap("t", x.x))}, {"x": 0.1})
     op = dmsim.trim(model)
