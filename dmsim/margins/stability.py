@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import Any, NamedTuple
 
@@ -85,9 +86,9 @@ def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
         return [(list(range(states)), list(range(len(system) - states)))]  # A, B and C are full.
     leads = reachability(system)
     mutual = leads[states:] & leads.T[states:]
-    groups = {tuple(row.nonzero()[0].tolist()): None for row in mutual}
-    found = [([i for i in g if i < states], [i - states for i in g if i >= states]) for g in groups]
-    others = sorted(set(range(states)).difference(*groups))
+    groups = {row.tobytes(): row for row in mutual}.values()
+    found = [(g[:states].nonzero()[0].tolist(), g[states:].nonzero()[0].tolist()) for g in groups]
+    others = (~mutual[:, :states].any(axis=0)).nonzero()[0].tolist()
     return found + ([(others, [])] if others else [])
 
 
@@ -137,6 +138,8 @@ class _Block(NamedTuple):
         """The block for M = S + shift·I at some points, less its fixed poles at the origin."""
         system, poles, vectors, boundary, dt, accuracy, noise, removed = self
         states = len(poles)
+        if not points and boundary is not None:
+            return self
         if points == list(range(len(system) - states)):
             system = system.copy()
         else:
@@ -202,7 +205,7 @@ def _stiff_modes(
 
 def _speed(pole: complex, dt: float) -> float:
     """The natural frequency of a pole of the delta form, in rad/s."""
-    return float(abs(np.log(1 + dt * pole))) / dt if dt else abs(pole)
+    return abs(cmath.log(1 + dt * pole)) / dt if dt else abs(pole)
 
 
 def _count(poles: int) -> str:

@@ -55,6 +55,10 @@ def checked_jacobian(evaluate: Evaluator, args: Array, columns: Array) -> Jacobi
         return _checked(evaluate, args, columns)
 
 
+def _confirms(differences: Array, slack: Array, symbolic: Array) -> Array:
+    return np.abs(symbolic - differences) <= 1e-4 * np.abs(differences) + 3 * slack
+
+
 def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
     results, symbolic = evaluate(args), evaluate.jacobian(args)
     values = np.abs(args)
@@ -71,6 +75,14 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
     rounding = (
         32 * EPS * (np.abs(results) + np.where(np.isfinite(known), np.abs(known), 0.0) @ terms)
     )[:, None]
+
+    if symbolic is not None:  # Most trims are smooth all round, and need nothing more.
+        size, noise = np.abs(first.central), rounding / first.steps
+        if (smooth := first.doubt <= 1e-5 * size + noise).all():
+            better = symbolic[:, columns]
+            agrees = _confirms(first.central, first.doubt + noise, better)
+            slopes = np.where(agrees, better, first.central)
+            return Jacobian(slopes, ~smooth, ~smooth, ~smooth, bool(agrees.all()))
 
     slopes, slack = first.central.copy(), np.full(first.central.shape, np.inf)
     pending, corner = np.ones(slopes.shape, bool), np.zeros(slopes.shape, bool)
@@ -111,7 +123,7 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
         agrees &= (coarse.doubt <= slack) & ~lost
     else:
         better = known[:, columns]
-        agrees = np.abs(better - slopes) <= 1e-4 * np.abs(slopes) + 3 * slack
+        agrees = _confirms(slopes, slack, better)
         agrees &= ~corner | (np.abs(better - slopes) <= 1e-9 * np.abs(slopes))
         rough &= ~agrees
     agrees &= ~jump

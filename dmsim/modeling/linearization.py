@@ -50,14 +50,15 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
 
     notes = list(op.notes)
     for kind, remark in _REMARKS.items():
+        if not any(getattr(jacobian, kind).any() for jacobian in found):
+            continue
         places = {
             label: None
             for jacobian, columns in zip(found, labels, strict=True)
             for label, flagged in zip(columns, getattr(jacobian, kind).any(axis=0), strict=True)
             if flagged
         }
-        if places:
-            notes.append(remark.format(listing(places)))
+        notes.append(remark.format(listing(places)))
     if not np.isfinite(system).all():
         culprits = np.array(labels[0])[~np.isfinite(system).all(axis=0)].tolist()
         raise InputError(

@@ -51,13 +51,12 @@ class _Trimmer:
             for name, pin in spec.fix.items()
         }
         guesses = model.states | model.inputs
-        self.low, self.high = np.array(
-            [spec.bounds.get(name, (-np.inf, np.inf)) for name in self.names]
-        ).T
+        limits = [spec.bounds.get(name, (-math.inf, math.inf)) for name in self.names]
+        self.low, self.high = np.array(limits).T.copy()
         start = np.array([self.pins.get(name, guesses[name]) for name in self.names])
         movable = [n not in self.pins and (n in model.states or n in spec.free) for n in self.names]
         self.unknown = np.flatnonzero(movable)
-        self.start = np.where(movable, np.clip(start, self.low, self.high), start)
+        self.start = np.where(movable, np.minimum(np.maximum(start, self.low), self.high), start)
         self.evaluate = Evaluator(model, params, self.start)
 
         # Each equation is one result of the model, less a target and, if sampled, its own state.
