@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +25,13 @@ MOST_STATES = 2000
 
 _FORMS = (("a", "b", "c"), ("num", "den"))
 _SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time", "tsample")
-_DELAYS = ("delay", "td", "inputdelay", "outputdelay", "iodelay", "internaldelay")
-_WANTED = {"a", "b", "c", "d", "e", "num", "den", *_SAMPLE_TIMES, *_DELAYS}
+# A lone number under one of these names may be a sample time or rate, or may be something else.
+_DOUBTFUL_TIMES = ("t", "h", "fs", "t_s", "f_s", "samplerate", "sample_rate", "sampleperiod")
+_WANTED = {"a", "b", "c", "d", "e", "num", "den", *_SAMPLE_TIMES}
 _MODEL_CLASSES = {"ss", "tf", "zpk", "pid", "pidstd", "genss", "uss", "idss", "idtf", "sparss"}
 
 Variables = Mapping[str, Any]
+_Contents = tuple[dict[str, Any], dict[str, str]]
 
 
 def read_mat(path: str | os.PathLike[str]) -> control.LTI | np.ndarray:
@@ -40,21 +43,45 @@ def read_mat(path: str | os.PathLike[str]) -> control.LTI | np.ndarray:
     Returns a python-control system or, for an array of models, a NumPy object array of systems
     in the shape of their grid.
     """
+    return _read(path, _load)
+
+
+def read_mat_apart(path: Path) -> control.LTI | np.ndarray:
+    """`read_mat`, with the compiled decoder in another process: a damaged file can crash it."""
+    return _read(path, _load_apart)
+
+
+def _read(
+    path: str | os.PathLike[str], load: Callable[[Path], _Contents]
+) -> control.LTI | np.ndarray:
     path = check_file(path, SIZE_LIMIT)
     try:
-        grid = _find_models(path)
+        grid = _find_models(*load(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return grid.item() if grid.size == 1 else grid
 
 
-def _load(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
+def _load_apart(path: Path) -> _Contents:
+    try:
+        with futures.ProcessPoolExecutor(1) as pool:
+            return pool.submit(_load, path).result()
+    except futures.BrokenExecutor:
+        raise _unreadable("it crashed the decoder") from None
+
+
+def _load(path: Path) -> _Contents:
     """The variables that could hold a model, and the class of every variable."""
     try:
         with warnings.catch_warnings(action="ignore"):
             contents = matio.whosmat(path)
             classes = {name: str(kind) for name, (_, kind) in contents.items()}
-            names = [name for name in contents if name.lower() in _WANTED]
+            names = [name for name in contents if name.lower() in _WANTED or _is_delay(name)]
+            names += [
+                name
+                for name, (shape, _) in contents.items()
+                if name.lower() in _DOUBTFUL_TIMES and math.prod(shape) == 1
+            ]
             if not _forms_in(names):
                 names += [name for name in classes if classes[name] == "struct"]
             names = [name for name in dict.fromkeys(names) if classes[name] not in _MODEL_CLASSES]
@@ -68,10 +95,18 @@ def _load(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
         raise
     # A damaged file can fail anywhere in the decoder, with any kind of error.
     except Exception as error:
-        raise InputError(
-            f"this is not a readable .mat file ({type(error).__name__}: {str(error)[:100]}). "
-            "Save the matrices again with save('loop.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')."
-        ) from None
+        raise _unreadable(f"{type(error).__name__}: {str(error)[:100]}") from None
+
+
+def _unreadable(cause: str) -> InputError:
+    return InputError(
+        f"this is not a readable .mat file ({cause}). "
+        "Save the matrices again with save('loop.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')."
+    )
+
+
+def _is_delay(name: str) -> bool:
+    return "delay" in name.lower() or name.lower() in ("td", "deadtime", "dead_time")
 
 
 def _check_count(count: int) -> None:
@@ -87,8 +122,7 @@ def _forms_in(names: Iterable[str]) -> list[tuple[str, ...]]:
     return [form for form in _FORMS if lowered.issuperset(form)]
 
 
-def _find_models(path: Path) -> np.ndarray:
-    variables, classes = _load(path)
+def _find_models(variables: Variables, classes: Mapping[str, str]) -> np.ndarray:
     for name, kind in classes.items():
         # Their storage is undocumented, so a delay there could be missed; and matrices saved
         # beside one may be those of the plant, not of the loop.
@@ -131,11 +165,17 @@ def _models(variables: Variables) -> np.ndarray:
         if name.lower() in values and name.lower() in _WANTED:
             raise InputError(f"it holds {name!r} in two letter cases. Save only the loop.")
         values[name.lower()] = value
-    for name in _DELAYS:
-        if name in values and _numbers(name, values[name]).any():
+    for name, value in variables.items():
+        if _is_delay(name) and _numbers(name, value).any():
             raise InputError(
                 f"it holds a delay, {name!r}, which the margin would leave out. Make it part of "
                 "the model, with pade or absorbDelay, and save without that variable."
+            )
+        lone = name.lower() in _DOUBTFUL_TIMES and np.size(value) == 1
+        if lone and not values.keys() & _SAMPLE_TIMES:
+            raise InputError(
+                f"it holds {name!r} but no Ts, so the model may be discrete or continuous. Save "
+                "its sample time in seconds as Ts, or Ts = 0 if it is continuous."
             )
     dt = _sample_time(values)
     grid = _transfer_functions(values, dt) if "num" in values else _state_spaces(values, dt)

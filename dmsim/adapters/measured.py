@@ -44,6 +44,13 @@ _UNITS = {
 }
 _RAD_PER_S = {"rad/s": 1, "Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "MHz": 2e6 * np.pi}
 _RAD_PER_S["mHz"] = 2e-3 * np.pi
+# Titles that mark a column as something other than L, or as scaled in a way that no unit covers.
+_NOT_PLAIN = {
+    "frequency": r"\blog|\blg\b|\bln\b",
+    "magnitude": r"attenuation|loss|power|squared?|\b[mµμuk]v ?/ ?v",
+    "phase": r"\bpi\b|π|delay",
+}
+_NEVER_PLAIN = r"^\s*[-−]|%|percent|\^|²|closed|sensitivity|[x×*] ?10"
 _ASK = (
     "Say what each column holds, in order, as in --columns Hz,dB,deg (from Python, columns=[...])."
     f" The choices are {', '.join(_UNITS)}, real, imag, coherence and skip."
@@ -153,7 +160,16 @@ def _from_header(table: TextTable) -> list[_Column]:
                 "phase of L, negative for a lag, in a column named 'phase (deg)'."
             )
     named = {column.role for column in found if column.named}
-    return [column for column in found if column.named or column.role not in named]
+    found = [column for column in found if column.named or column.role not in named]
+    for column in found:
+        marks = "|".join(filter(None, [_NEVER_PLAIN, _NOT_PLAIN.get(column.role)]))
+        plain = not re.search(marks, column.title.replace("_", " "), re.IGNORECASE)
+        if not plain and column.role != "coherence":
+            raise InputError(
+                f"{table.path}: the title {column.title!r} suggests that the column is scaled, "
+                f"negated or not of the open loop L. Convert it, unless the title misleads. {_ASK}"
+            )
+    return found
 
 
 def _from_option(table: TextTable, columns: Sequence[str]) -> list[_Column]:
@@ -179,7 +195,8 @@ def _values(table: TextTable, column: _Column) -> np.ndarray:
         return values
     unit = column.unit
     # As decibels, these would describe a loop with no crossover; and the title says magnitude.
-    if unit is None and "mag" in column.title.casefold() and 0 <= values.min() < 1 < values.max():
+    bare = "mag" in column.title.casefold() and not re.search(r"(?i)[(\[]\w|log", column.title)
+    if unit is None and bare and 0 <= values.min() < 1 < values.max():
         unit = "abs"
     if unit is None:
         choices = " or ".join(unit for unit, (role, _) in _UNITS.items() if role == column.role)

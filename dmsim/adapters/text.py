@@ -31,6 +31,8 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 # The space keeps a spreadsheet's "#N/A" from passing as a comment, which would drop its row.
 _COMMENT = re.compile(r"\s*[#%!]+(\s|$)")
+# A quote before a delimiter opens nothing here, so that two ditto marks cannot swallow a row.
+_QUOTED_CELL = re.compile(r'(?<![^\n\t;,|])"(?![\n\t;,|])(?:[^"]|""){0,2000}+"(?![^\n\t;,|])')
 _EXPONENT = r"([eEdD][+-]?\d+)?"
 _NOTATIONS = {
     mark: re.compile(
@@ -176,7 +178,7 @@ def read_table(
     path = Path(path)
     numbered = [
         (number, line)
-        for number, line in enumerate(read_text(path, limit).split("\n"), start=1)
+        for number, line in enumerate(_lines(read_text(path, limit)), start=1)
         if line.strip(' \t\xa0;,|"')
     ]
     sample = [line for _, line in numbered if not _COMMENT.match(line)][-_SAMPLED_LINES:]
@@ -209,6 +211,17 @@ def read_table(
     if len(used) < width:
         header, rows = [header[i] for i in used], [[row[i] for i in used] for row in rows]
     return TextTable(path, header, rows, lines, delimiter)
+
+
+def _lines(text: str) -> list[str]:
+    """The lines, where a row with line breaks in its cells is one line and then blank ones."""
+    if '"' in text:
+        # A carriage return is free to stand for such a break: `read_text` leaves none.
+        text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    if "\r" not in text:
+        return text.split("\n")
+    rows = text.split("\n")
+    return [line for row in rows for line in (row.replace("\r", " "), *[""] * row.count("\r"))]
 
 
 def _uncommented(line: str) -> str:

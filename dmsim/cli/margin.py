@@ -79,9 +79,9 @@ def _read(file: Path, columns: str | None, negate: bool) -> dict[tuple[int, ...]
 
     import numpy as np
 
-    from dmsim.adapters.matlab import read_mat
+    from dmsim.adapters.matlab import read_mat_apart
 
-    found = read_mat(file)
+    found = read_mat_apart(file)
     loops = np.ndenumerate(found) if isinstance(found, np.ndarray) else [((), found)]
     return {tuple(i + 1 for i in index): -loop if negate else loop for index, loop in loops}
 
@@ -143,7 +143,13 @@ def _summary(loop: Any, found: DiskMargin) -> str:
         parts.append(str(classical_margins(loop, band=found.band)))
     elif found.stable:
         each = loop_margins(loop, skew=found.skew, band=found.band)
-        parts.append(_table("one loop at a time", list(each.items())))
+        notes = [
+            f"Loop {name}: {note}"
+            for name, one in each.items()
+            for note in one.notes
+            if note not in found.notes
+        ]
+        parts.append("\n".join([_table("one loop at a time", list(each.items())), *notes]))
     return "\n\n".join(parts)
 
 

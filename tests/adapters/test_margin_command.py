@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import typer
 from matplotlib.image import imread
 from typer.testing import CliRunner
@@ -98,3 +101,21 @@ def test_several_loops(run, tmp_path):
 def test_bad_input(run, content, options, message):
     with pytest.raises(dmsim.InputError, match=message):
         run(content, *options)
+
+
+def test_each_loop_keeps_its_own_notes(run):
+    # Only the second loop is worst on the band's edge, and the first is the thinner.
+    A = scipy.linalg.block_diag([[-10, -10, -10], [1, 0, 0], [0, 1, 0]], -1)
+    loops = {"A": A, "B": np.eye(4)[:, [0, 3]], "C": [[0, 0, 25, 0], [0, 0, 0, 0.5]]}
+    assert "Loop u[1]: The worst case is on the band's edge" in run(loops, "--band", 1, 10)
+
+
+def test_a_file_that_crashes_the_decoder_gets_a_message(tmp_path):
+    path = tmp_path / "loop.mat"
+    scipy.io.savemat(path, LOOP)
+    content = bytearray(path.read_bytes())
+    content[176] = 14  # The first variable's numbers now claim to be a matrix.
+    path.write_bytes(content)
+    command = [sys.executable, "-m", "dmsim", "margin", path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2 and "not a readable .mat file" in done.stderr

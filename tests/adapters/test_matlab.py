@@ -45,7 +45,8 @@ def load(request, tmp_path):
         {"A": sparse.csc_array(A), "B": B.astype(np.uint8), "C": C.astype(np.int16), "D": 0},
         {**LOOP, "A": 2 * A, "B": 2 * B, "E": 2 * np.eye(3), "InputDelay": 0.0},
         {"linsys": LOOP, "speed": 3.0},
-        {"num": NUM, "den": DEN},
+        {"num": NUM, "den": DEN, "T": np.eye(3)},
+        {"num": NUM, "den": DEN, "h": 3000.0, "Ts": 0.0},
         {"NUM": cells(NUM), "DEN": cells(DEN)},
     ],
 )
@@ -87,6 +88,8 @@ def test_grids_keep_their_axes(load):
         ({**LOOP, "Ts": -1.0}, "sample time is -1"),
         ({**LOOP, "Ts": 0.0, "dt": 0.1}, "several sample times"),
         ({**LOOP, "InputDelay": 0.1}, "delay"),
+        ({**LOOP, "ioDelayMatrix": 0.1}, "delay"),
+        ({"num": NUM, "den": DEN, "Fs": 100.0}, "'Fs' but no Ts"),
         ({**LOOP, "B": np.dstack([B] * 2), "C": np.dstack([C] * 3)}, "different grids"),
         ({"plant": LOOP, "law": LOOP}, "several models"),
         ({"num": DEN, "den": NUM}, "lower degree"),

@@ -93,3 +93,24 @@ def test_options_describe_a_bare_table(write):
 def test_doubt_gives_a_message(write, header, columns, message):
     with pytest.raises(dmsim.InputError, match=message):
         dmsim.read_response(write(header, *columns))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Hz,Gain (mV/V),deg",
+        "Hz,Magnitude (%),deg",
+        "Hz,Magnitude^2,deg",
+        "Hz,Magnitude (g),deg",
+        "Hz,Attenuation (dB),deg",
+        "Hz,Closed-loop gain (dB),deg",
+        "Hz,abs,-Phase (deg)",
+        "Hz,abs,Phase (pi rad)",
+        "log10 f (Hz),abs,deg",
+    ],
+)
+def test_a_scaled_or_closed_loop_column_is_read_only_on_request(write, header):
+    path = write(header, HZ, abs(L), DEG)
+    with pytest.raises(dmsim.InputError, match="--columns"):
+        dmsim.read_response(path)
+    assert_is_the_loop(dmsim.read_response(path, columns=["Hz", "abs", "deg"]))

@@ -76,3 +76,9 @@ def test_size_limit_and_missing_files(tmp_path):
     for name, message in (("big", "past the limit"), ("absent", "Cannot read"), (".", "folder")):
         with pytest.raises(InputError, match=message):
             read_text(tmp_path / name, limit=100)
+
+
+def test_a_line_break_in_a_cell_stays_in_its_row(load):
+    table = load('speed,"remark\n(free)"\n350,"was\n400,x"\n360,"\n370,"\n380,"a ""b"""\n')
+    assert table.header == ["speed", "remark (free)"] and table.rows[0][1] == "was 400,x"
+    assert table.numbers(0) == [350, 360, 370, 380] and table.lines == [3, 5, 6, 7]
