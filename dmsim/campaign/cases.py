@@ -106,7 +106,7 @@ def _listed(cases: Any, defaults: Mapping[str, Any], folder: Path) -> dict[str, 
         alike = [name for name in defaults if name.casefold() == folded]
         return alike[0] if len(alike) == 1 else None
 
-    path = folder / cases.file.replace("\\", "/")
+    path = cases.path(folder)
     # Counting lines is far quicker than parsing them. Twice the limit allows for blank ones.
     if (lines := read_text(path, _LARGEST_LIST).count("\n")) > 2 * MOST_CASES:
         raise too_many_cases(lines - 1)

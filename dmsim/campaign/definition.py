@@ -15,7 +15,9 @@ from dmsim.adapters.text import read_text
 from dmsim.campaign.settings import Settings, parse_settings
 
 # In `[0,25, 0,35]` TOML sees four whole numbers.
-_DECIMAL_COMMAS = re.compile(r"^[^#\"'\n]*(\[\s*-?\d+,\d+(?:,\s+-?\d+(?:,\d+)?)+\s*\])", re.M)
+_DECIMAL_COMMAS = re.compile(
+    r"^[^#\"'\n]*(\[(?=[-\d,\s]*\d,\d)\s*-?\d+(?:,\d+)?(?:,\s+-?\d+(?:,\d+)?)+,?\s*\])", re.M
+)
 
 
 class Campaign:
@@ -52,7 +54,7 @@ class Campaign:
         campaign._text = read_text(path)
         data = _parse_toml(campaign._text, path)
         campaign._settings = parse_settings(data, str(path))
-        campaign._warnings = _encoding_doubts(path, data)
+        campaign._warnings = encoding_doubts(path, data)
         campaign.name = campaign._settings.name or path.stem
         return campaign
 
@@ -81,11 +83,14 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _encoding_doubts(path: Path, data: dict[str, Any]) -> set[str]:
+def encoding_doubts(path: Path, data: Any) -> set[str]:
     """Nothing marks a code page, so names beyond ASCII may have been misread."""
-    raw = path.read_bytes()
     doubtful = re.search(r'"[^"]*[^\x00-\x7f][^"]*"', json.dumps(data, ensure_ascii=False))
-    if not doubtful or b"\0" in raw or raw.decode(errors="ignore").encode() == raw:
+    if (
+        not doubtful
+        or b"\0" in (raw := path.read_bytes())
+        or raw.decode(errors="ignore").encode() == raw
+    ):
         return set()
     return {
         f"{path} is not UTF-8, and was read as Windows-1252. If {doubtful[0]} is not what it "

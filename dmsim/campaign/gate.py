@@ -16,6 +16,8 @@ _NEVER_PASS = {
     "timeout": "timed out",
     "pending": "not run yet",
 }
+# The margins' notes on a divergence that the band excuses, for a model and for a measurement.
+_DIVERGING = ("slower than the band, though not stable", "slower than the band: the loop diverges")
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,12 @@ def counted(count: int, noun: str = "case") -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _holding(texts: np.ndarray, *phrases: str) -> np.ndarray:
+    """Which of the texts hold any of the phrases."""
+    holds = {text: any(phrase in text for phrase in phrases) for text in set(texts.flat)}
+    return np.fromiter(map(holds.get, texts.flat), bool, texts.size).reshape(texts.shape)
+
+
 def judge(cases: xr.Dataset, planned: int) -> Gate:
     """Judge a flat list of cases, of which those from `planned` on were found by the search."""
     status = cases["status"].values
@@ -93,9 +101,15 @@ def judge(cases: xr.Dataset, planned: int) -> Gate:
         fails=cases.attrs["contradicted"] == "fail",
     )
     report((verdict == "inconclusive").any(axis=1), "simulation was inconclusive", fails=False)
+    unchecked = ok & (verdict == "not_applicable").any(axis=1)
+    report(unchecked, "the perturbation could not be simulated", fails=False)
+    remarked = (verdict == "confirmed") & _holding(cases["verdict_reason"].values, "\n")
+    report(remarked.any(axis=1), "notes qualify the simulation", fails=False)
     if "amplitude_onset" in cases:
         lowered = (cases["amplitude_onset"].values < 0.95).any(axis=(1, 2))
         report(lowered, "a large manoeuvre leaves less than the linear margin", fails=False)
+    diverging = ok & _holding(cases["notes"].values, *_DIVERGING).any(axis=1)
+    report(diverging, "a mode that is NOT STABLE is set aside as slower than the band", fails=False)
     report(ok & (cases["notes"].values != "").any(axis=1), "notes qualify the margin", fails=False)
 
     if not cases.attrs["complete"]:

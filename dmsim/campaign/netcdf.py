@@ -13,7 +13,15 @@ from dmsim._errors import InputError
 from dmsim.campaign import layout
 from dmsim.campaign.journal import atomic
 
-_NEEDED_ATTRIBUTES = ("name", "complete", "case_dimensions", "skew", "loop_kind", "no_trim")
+_NEEDED_ATTRIBUTES = (
+    "name",
+    "complete",
+    "case_dimensions",
+    "skew",
+    "loop_kind",
+    "no_trim",
+    "contradicted",
+)
 
 
 def check_format(dataset: xr.Dataset, subject: str, *, outline: bool = False) -> None:

@@ -19,12 +19,12 @@ from dmsim._errors import InputError, check_names
 from dmsim.campaign.analysis import Demand, Recipe
 from dmsim.campaign.cases import build_cases, check_values
 from dmsim.campaign.confirmation import Trial
-from dmsim.campaign.definition import Campaign
+from dmsim.campaign.definition import Campaign, encoding_doubts
 from dmsim.campaign.inventory import Inventory, combined_hash
 from dmsim.campaign.loading import LoadedModel, Source, find_source
 from dmsim.campaign.pickling import hash_model, pickle_model
 from dmsim.campaign.search import Target
-from dmsim.campaign.settings import Measure, Require
+from dmsim.campaign.settings import CaseFile, Measure, Require
 from dmsim.campaign.tracking import Opened, watching
 from dmsim.campaign.worker import Job
 
@@ -50,8 +50,13 @@ class Plan:
         self.signals = _signals(loads[0][0])
         with self._checking(""):
             self.cases = build_cases(settings, self.model.params, campaign._folder)
+        if isinstance(settings.cases, CaseFile):
+            words = {w for each in self.cases.rows.values() if each.dtype == object for w in each}
+            self.warnings |= encoding_doubts(settings.cases.path(campaign._folder), sorted(words))
         with self._checking("margins"):
             self.recipe = self._recipe(loads[0][0])
+        with self._checking("require"):
+            self._check_measured_bands()
         with self._checking("validate"):
             self.trial = self._trial(loads[-1][0])
         with self._checking("search"):
@@ -123,6 +128,26 @@ class Plan:
             fixed=self.cases.fixed,
             measure=measuring,
         )
+
+    def _check_measured_bands(self) -> None:
+        """Refuse a requirement that would pass at frequencies which were never measured."""
+        if self.recipe.measure is None:
+            return
+        from dmsim.simulation.multisine import _DEFAULT_BAND
+
+        # An edge at 0 or infinity leaves the choice to `measure_loop`.
+        low, high = self.recipe.measure["band"] or _DEFAULT_BAND
+        high = high if high < math.inf else max(_DEFAULT_BAND[1], 100 * low)
+        nyquist = math.pi / self.model.dt
+        low = low or min(_DEFAULT_BAND[0], min(high, nyquist) / 100)
+        for asked in self.settings.require:
+            band = asked.band or self.recipe.band or (0.0, math.inf)
+            if any(0 < edge < math.inf and not low <= min(edge, nyquist) <= high for edge in band):
+                raise InputError(
+                    f"{asked.label!r} applies from {band[0]:g} to {band[1]:g} rad/s, but the loop "
+                    f"is measured only from {low:g} to {high:g}. Widen `band` under [measure], or "
+                    "narrow the requirement's."
+                )
 
     def _demand(self, asked: Require) -> Demand:
         margins = self.settings.margins

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
@@ -274,6 +275,9 @@ class Check(Section):
 class CaseFile(Section):
     file: str
     ignore: Names = []
+
+    def path(self, folder: Path) -> Path:
+        return folder / self.file.replace("\\", "/")
 
 
 def _cases(cases: Any) -> Any:

@@ -190,6 +190,14 @@ class Stored:
             )
         return requirements
 
+    def clearance(self, requirement: int) -> str:
+        """`fail`; `pass`; or `not cleared`, if no case misses it but an answer is lacking."""
+        outcomes, attrs = set(self.cases["outcome"].values[:, requirement]), self.dataset.attrs
+        if "fail" in outcomes:
+            return "fail"
+        excused = {"no_trim"} if attrs["no_trim"] == "outside" else set()
+        return "pass" if outcomes - excused == {"pass"} and attrs["complete"] else "not cleared"
+
     @cached_property
     def gate(self) -> Gate:
         return judge(self.cases, self.planned)

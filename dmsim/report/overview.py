@@ -98,9 +98,6 @@ def _requirement(stored: Stored, index: int) -> dict[str, Any]:
     counts = {
         name: int((outcome == name).sum()) for name in ("pass", "fail", "no_trim", "no_answer")
     }
-    attrs = stored.dataset.attrs
-    unanswered = counts["no_answer"] + (counts["no_trim"] if attrs["no_trim"] != "outside" else 0)
-    shown = counts["pass"] and not unanswered and attrs["complete"]
     slack = stored.cases["slack"].values[:, index]
     worst = None
     if not np.isnan(slack).all():
@@ -113,7 +110,7 @@ def _requirement(stored: Stored, index: int) -> dict[str, Any]:
         "on": [name in requirement.analyses for name in stored.analyses],
         "band": None if requirement.band is None else np.array(requirement.band),
         "limits": np.array([disk.alpha, disk.gain_margin_db, disk.phase_margin_deg]),
-        "verdict": "fail" if counts["fail"] else "pass" if shown else "not cleared",
+        "verdict": stored.clearance(index),
         "counts": counts,
         "worst": worst,
         "region": outlines(disk),

@@ -23,7 +23,7 @@ _LONGEST_MESSAGE = 400
 _NUMBER = re.compile(r"(?<!\w)[-+]?\d[\d.]*(e[-+]?\d+)?")
 _STYLES = dict.fromkeys(("PASS", "met", "confirmed"), "green")
 _STYLES |= dict.fromkeys(("FAIL", "MISSED", "UNSTABLE", "CONTRADICTED"), "bold red")
-_STYLES |= dict.fromkeys(("inconclusive", "undecided"), "yellow")
+_STYLES |= dict.fromkeys(("inconclusive", "not cleared"), "yellow")
 
 
 class _Page:
@@ -162,8 +162,7 @@ def _requirements(page: _Page, stored: Stored) -> None:
     rows = []
     for i, requirement in enumerate(stored.requirements):
         counts = Counter(stored.cases["outcome"].values[:, i])
-        decided = counts["pass"] and not counts["no_answer"]
-        word = "MISSED" if counts["fail"] else "met" if decided else "undecided"
+        word = {"fail": "MISSED", "pass": "met"}.get(stored.clearance(i), "not cleared")
         slack = stored.cases["slack"].values[:, i]
         least = "-" if np.isnan(slack).all() else f"{np.nanmin(slack):+.3g}"
         numbers = (f"{counts[name]:,}" for name in ("pass", "fail", "no_trim", "no_answer"))
@@ -226,7 +225,8 @@ def _unanswered(page: _Page, stored: Stored) -> None:
 def _qualifications(page: _Page, stored: Stored) -> None:
     """The notes, each kind once, then the verdicts."""
     cases = stored.cases
-    ok = np.flatnonzero(cases["status"].values == "ok")
+    status = cases["status"].values
+    ok = np.flatnonzero(status == "ok")
     notes = cases["notes"].values
     worst_first = ok[np.argsort(cases["alpha"].values[ok].min(axis=1), kind="stable")].tolist()
     entries = (
@@ -240,11 +240,16 @@ def _qualifications(page: _Page, stored: Stored) -> None:
     verdicts, reasons = cases["verdict"].values, cases["verdict_reason"].values
     page.heading(f"Simulation: {_tally(verdicts, layout.VERDICTS) or 'no case was validated'}")
     names = list(stored.analyses)
-    for verdict, word in (("contradicted", "CONTRADICTED"), ("inconclusive", "inconclusive")):
-        places = np.argwhere(verdicts == verdict).tolist()
-        page.some(
-            _grouped(((f"{word}, {names[j]}, ", i, reasons[i, j]) for i, j in places), stored)
+    for verdict in ("contradicted", "inconclusive", "not_applicable", "confirmed"):
+        word = verdict.upper() if verdict == "contradicted" else verdict
+        # The reason's first line is the verdict in words, which a confirmation can do without.
+        remarks = (
+            (f"{word}, {names[j]}, ", i, line)
+            for i, j in np.argwhere(verdicts == verdict).tolist()
+            if status[i] == "ok"
+            for line in reasons[i, j].splitlines()[verdict == "confirmed" :]
         )
+        page.some(_grouped(remarks, stored))
 
 
 def _conclusion(page: _Page, stored: Stored) -> None:

@@ -205,3 +205,16 @@ def test_a_million_cases_are_within_the_limit(tmp_path):
     ).cases
     assert len(cases) == 1_000_000
     assert cases.params(1002) == {"gain": 2, "scale": 3}
+
+
+def test_text_in_a_code_page_is_read_with_a_warning(tmp_path):
+    campaign = dmsim.Campaign.from_file(write(tmp_path, 'cases = "list.csv"'))
+    for encoding, warned in (("utf-8", False), ("utf-16", False), ("cp1252", True)):
+        (tmp_path / "list.csv").write_text("gain,mode\n2,décollage\n", encoding=encoding)
+        assert any("décollage" in warning for warning in Plan(campaign).warnings) == warned
+
+
+@pytest.mark.parametrize("values", ["[1, 2,5]", "[2, 3, 1,500]", "[\n  1,5,\n  2,\n]"])
+def test_a_decimal_comma_anywhere_in_a_list_is_refused(tmp_path, values):
+    with pytest.raises(dmsim.InputError, match="decimal commas"):
+        dmsim.Campaign.from_file(write(tmp_path, f"[sweep]\ngain = {values}"))

@@ -9,6 +9,7 @@ from campaign.workspace import MARGINS, MODEL, assert_same, run, true_alpha, wri
 import dmsim
 from dmsim.campaign.gate import outcomes
 from dmsim.campaign.stored import Stored
+from dmsim.report.terminal import print_gate
 
 REQUIREMENTS = """
 [[require]]
@@ -114,3 +115,22 @@ def test_the_search_follows_a_requirements_band(tmp_path):
     assert result.found_target[-1] == "alpha of command from 10 to 100 rad/s"
     assert result.search_gain[-1] == pytest.approx(math.sqrt(101), rel=0.01)
     assert result.found_alpha[-1] == pytest.approx(true_alpha(math.sqrt(101), 10), rel=1e-5)
+
+
+def test_what_qualifies_a_pass_reaches_the_gate_and_its_printout(tmp_path, capsys):
+    margins = '[margins]\npoints = ["command"]\nband = [0.1, 100]\n[validate]\ncases = 0'
+    result = run(write(tmp_path, "[sweep]\ngain = [0.95, 3, 4]", margins=margins))
+    result.verdict[1:, 0] = ["confirmed", "not_applicable"]
+    result.verdict_reason[1:, 0] = ["It agrees.\nThis took a large kick.", "No stable system."]
+    print_gate(Stored(result))
+    text = capsys.readouterr().out
+    assert "PASS, with warnings" in text and "1 case: a mode that is NOT STABLE" in text
+    assert "1 case: notes qualify the simulation" in text and "large kick" in text
+    assert "1 case: the perturbation could not be simulated" in text and "No stable sys" in text
+
+
+def test_a_requirement_is_not_met_while_a_case_that_counts_has_no_trim(tmp_path, capsys):
+    result = run(write(tmp_path, "[sweep]\nbias = [0, 50]\n[[require]]\nalpha = 0.1"))
+    print_gate(Stored(result))
+    assert "not cleared" in capsys.readouterr().out
+    assert Stored(result.assign_attrs(no_trim="outside")).clearance(0) == "pass"

@@ -106,6 +106,19 @@ def test_a_stepped_model_is_measured_and_its_response_stored(tmp_path):
     assert dmsim.disk_margin(response, "law.command", band=(1, 100)).alpha == result.alpha.item()
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "band = [1, 10]\n[[require]]\nalpha = 0.1\nband = [5, 40]",
+        "band = [0.01, inf]\n[[require]]\nalpha = 0.1",
+        "band = [1, 40]\n[measure]\nband = [2, 40]\n[[require]]\nalpha = 0.1",
+    ],
+)
+def test_a_requirement_cannot_pass_where_nothing_was_measured(tmp_path, keys):
+    with pytest.raises(dmsim.InputError, match="measured only from"):
+        run(write(tmp_path, "", STEPPED, f'[margins]\npoints = ["law.command"]\n{keys}'))
+
+
 def test_a_stepped_loop_that_does_not_settle_is_never_outside_the_envelope(tmp_path):
     model = STEPPED.replace('{"delayed": 0.0}', '{"delayed": 1.0}, settle=20')
     keys = '[fixed]\ngain = 25\n[check]\nno_trim = "outside"'
