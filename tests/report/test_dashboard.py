@@ -59,6 +59,8 @@ def click_cell(page, column, row):
     page.locator("#map").scroll_into_view_if_needed()
     area = page.locator("#map .nsewdrag").bounding_box()
     height, width = cells(page).shape
+    # A click that follows a move at once must not open the case that the pointer has just left.
+    page.mouse.move(area["x"] + area["width"] - 5, area["y"] + 5)
     page.mouse.click(
         area["x"] + area["width"] * (column + 0.5) / width,
         area["y"] + area["height"] * (1 - (row + 0.5) / height),

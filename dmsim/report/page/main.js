@@ -33,7 +33,11 @@ function listen() {
   });
   addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));
   document.querySelectorAll("[data-go]").forEach((button) => (button.onclick = () => goTo(button.dataset.go)));
-  byId("map").on("plotly_click", ({ points: [point] }) => Number.isInteger(point.customdata) && pick(point.customdata));
+  // Plotly looks under the pointer only every 50 ms, so a quick click names where it was before.
+  byId("map").on("plotly_click", ({ points }) => setTimeout(() => {
+    const c = (byId("map")._hoverdata ?? points)[0]?.customdata;
+    if (Number.isInteger(c)) pick(c);
+  }, 55));
   byId("map").onkeydown = onMapKey;
   byId("filter").oninput = ({ target }) => update({ filter: target.value || null }, { replace: true });
   byId("export").onclick = exportTable;
