@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Iterable
+from typing import Any
 
 _MOST_NAMES_LISTED = 12
 
@@ -37,3 +38,11 @@ def check_names(kind: str, names: Iterable[object], known: Collection[str]) -> N
     for name in names:
         if name not in known:
             raise unknown_name(kind, name, known)
+
+
+def within(value: Any, low: float, high: float) -> bool:
+    """Whether a value is a number from `low` to `high`. Text, lists and NaN are not."""
+    try:
+        return bool(low <= value <= high)
+    except (TypeError, ValueError):
+        return False

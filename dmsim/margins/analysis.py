@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dmsim._errors import InputError, listing
+from dmsim._errors import InputError, listing, within
 from dmsim.margins.band import Band, checked_band, on_edge, unwarp, warped_band
 from dmsim.margins.disk import Disk, checked_skew, reciprocal
 from dmsim.margins.loop import Loop, Points, as_loop, chosen_points
@@ -59,7 +59,7 @@ def disk_margin(
     loop = analysable(loop)
     names = points_together(points, loop.points)
     skew, limits = checked_skew(skew), checked_band(band, loop.dt)
-    if not (isinstance(tol, float | int) and 1e-9 <= tol <= 0.5):
+    if not within(tol, 1e-9, 0.5):
         raise InputError(f"tol must lie between 1e-9 and 0.5, not {tol!r}.")
     if isinstance(loop, Measured):
         margin = measured_margin(loop, names, skew, limits, tol)

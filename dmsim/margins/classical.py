@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
+from dmsim._errors import listing
 from dmsim.margins.analysis import analysable
 from dmsim.margins.arrays import Array
 from dmsim.margins.band import Band, checked_band, unwarp, warped_band
 from dmsim.margins.crossings import part_zeros
 from dmsim.margins.disk import symmetric_db
 from dmsim.margins.loop import one_point
-from dmsim.margins.measured import Measured
+from dmsim.margins.measured import Measured, measured_margin
 from dmsim.margins.response import Response
+from dmsim.margins.result import NO_FEEDBACK
 from dmsim.margins.stability import split
 
 # A gain limit beyond this factor, up or down, cannot be told from a pole or zero of L.
@@ -85,9 +87,12 @@ def classical_margins(
     loop = analysable(loop)
     names, limits = one_point(point, loop.points), checked_band(band, loop.dt)
     if isinstance(loop, Measured):
-        curve, grid, notes = loop.curve(names, -0.5), loop.grid(limits), loop.notes
+        curve, grid = loop.curve(names, -0.5), loop.grid(limits)
         unit, real = (_measured_zeros(curve, grid, part) for part in (np.real, np.imag))
-        endless = False
+        notes = measured_margin(loop, names, 0.0, limits, 1e-4).notes
+        endless, unknown = False, not unit and curve(grid[-1:])[0, 0, 0].real < 0
+        if unknown:
+            notes += ("The data end before the gain crossover, so the phase margin is unknown.",)
     else:
         parts = split(loop, names, -0.5, limits)
         notes = parts.notes
@@ -98,8 +103,10 @@ def classical_margins(
             [(unwarp(w, loop.dt), m) for w, m in _model_zeros(response, span, of_real)]
             for of_real in (True, False)
         )
-        # With |L| of 1 or more at infinite frequency, any delay at all destabilizes.
-        endless = not loop.dt and span[1] == math.inf and response.d[0, 0] <= 1e-12
+        # With |L| of 1 or more at the highest frequency, any delay at all destabilizes.
+        endless, unknown = span[1] == math.inf and response.d[0, 0] <= 1e-12, False
+        if not response.states and response.d[0, 0] == 0.5:
+            notes += (NO_FEEDBACK.format(listing(names)),)
 
     # The factor f = −1/L = (M + ½)/(M − ½) puts a closed-loop pole at that frequency.
     gains = {
@@ -109,6 +116,7 @@ def classical_margins(
     }
     lags = {w: -cmath.phase((m + 0.5) / (m - 0.5)) for w, m in unit}
     delays = [lag % (2 * math.pi) / w for w, lag in lags.items() if w]
+    none = math.nan if unknown else math.inf
     return ClassicalMargins(
         point=names[0],
         stable=True,
@@ -116,8 +124,8 @@ def classical_margins(
             max((gain for gain in gains.values() if gain < 1), default=0.0),
             min((gain for gain in gains.values() if gain > 1), default=math.inf),
         ),
-        phase_margin_deg=math.degrees(min(map(abs, lags.values()), default=math.inf)),
-        delay_margin=0.0 if endless else min(delays, default=math.inf),
+        phase_margin_deg=math.degrees(min(map(abs, lags.values()), default=none)),
+        delay_margin=0.0 if endless else min(delays, default=none),
         gain_crossovers=tuple(lags),
         phase_crossovers=tuple(gains),
         notes=notes,

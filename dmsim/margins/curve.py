@@ -83,7 +83,10 @@ def margin_curve(
 
 
 def _checked(frequencies: Sequence[float] | Array, loop: Loop | Measured) -> Array:
-    grid = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    try:
+        grid = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.zeros(0)
     low, high = loop.span(None) if isinstance(loop, Measured) else (0.0, nyquist(loop.dt))
     inside = (low * (1 - 1e-9) <= grid) & (grid <= high * (1 + 1e-9))
     if grid.ndim != 1 or not grid.size or not inside.all():

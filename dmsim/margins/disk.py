@@ -14,13 +14,14 @@ from typing import Literal
 
 import numpy as np
 
-from dmsim._errors import InputError
+from dmsim._errors import InputError, within
 from dmsim.margins.arrays import Array
 
 Kind = Literal["interior", "half-plane", "exterior"]
 
 # Within this of a half-plane, a disk differs from it only at gains beyond 1e9 or below 1e-9.
 _HALF_PLANE = 1e-9
+_MOST_SKEW = 1e6
 
 
 def _vanishing(value: float) -> float:
@@ -29,12 +30,9 @@ def _vanishing(value: float) -> float:
 
 def checked_skew(skew: float) -> float:
     """The skew as a float, or an error."""
-    try:
-        if math.isfinite(skew):
-            return float(skew)
-    except TypeError:
-        pass
-    raise InputError(f"skew must be a finite number, not {skew!r}. Use 0 for a balanced disk.")
+    if not within(skew, -_MOST_SKEW, _MOST_SKEW):
+        raise InputError(f"skew must be a number within ±1e6, not {skew!r}. 0 is a balanced disk.")
+    return float(skew)
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class Disk:
 
     def __post_init__(self) -> None:
         checked_skew(self.skew)
-        if not self.alpha >= 0:
+        if not within(self.alpha, 0, math.inf):
             raise InputError(f"A disk's alpha must be zero or more, not {self.alpha!r}.")
 
     @classmethod
@@ -200,7 +198,7 @@ class Disk:
 
         It is NaN if the gain itself is not covered, and infinite if every phase is.
         """
-        if not 0 < gain < math.inf:
+        if not within(gain, 1e-300, 1e300):
             raise InputError(f"gain must be a positive factor, not {gain!r}. Convert from dB.")
         unit, a, b = self._shape
         # Written through the half angle, so that a small disk keeps its digits.

@@ -105,6 +105,8 @@ def distinct(points: str | Iterable[str]) -> tuple[str, ...]:
     names = (points,) if isinstance(points, str) else tuple(points)
     if not names:
         raise InputError("No analysis point was given. Name at least one.")
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"Points are given by name, as a string or a flat list, not {points!r}.")
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"The point {listing(repeated)} is repeated. Each needs its own name.")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from dmsim._errors import InputError
+from dmsim._errors import InputError, within
 from dmsim.margins.arrays import Matrices
 from dmsim.margins.band import warp
 
@@ -25,7 +25,7 @@ Polynomials: TypeAlias = tuple[tuple[float, ...], tuple[float, ...]]
 
 def coefficients(margin: DiskMargin, scale: float = 1.0) -> dict[str, Polynomials]:
     """The numerator and monic denominator of f̂ at each point, in falling powers of s or z."""
-    if not 0 <= scale < math.inf:
+    if not within(scale, 0, 1e300):
         raise InputError(f"scale must be a finite number, zero or more, not {scale!r}.")
     if not margin.delta:
         cause = (

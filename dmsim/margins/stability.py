@@ -22,6 +22,8 @@ _ORIGIN = 3e-13
 _UNDAMPED = 1e-10
 # Poles this much slower than the fastest get few digits from one eigenvalue problem.
 _STIFF = 1e-7
+# A pole slower than this, in rad/s, takes months to matter.
+_SHARP = 1e-7
 _POLES_NAMED = 4
 _PAIR = np.array([[1, 1], [1j, -1j]])
 
@@ -45,7 +47,7 @@ def split(
 
     With `regardless`, even an unstable loop gets its groups.
     """
-    low, at_origin, found = band[0] if band else 0.0, 0, []
+    low, at_origin, blur, found = band[0] if band else 0.0, 0, 0.0, []
     boundary: list[complex] = []
     chosen = [loop.points.index(name) for name in names]
     for states, points in _coupled(loop._system_at(names), len(loop.A)):
@@ -55,6 +57,7 @@ def split(
         block = loop._blocks[key].at([chosen[i] for i in points], shift)
         at_origin += block.removed
         boundary += block.boundary
+        blur = max(blur, block.noise)
         if points:
             found.append((points, block))
 
@@ -64,6 +67,11 @@ def split(
         notes += (
             f"Set aside: {_count(at_origin)} at {origin} that the points"
             " cannot move, as heading, position or a duplicated integrator has.",
+        )
+    if at_origin and blur > _SHARP:
+        notes += (
+            f"The loop's fastest poles blur its slow ones by {blur:.0e} rad/s, so what was set aside"
+            " may be a slow unstable pole. Leave the fastest dynamics out to tell.",
         )
     slow = [pole for pole in boundary if _speed(pole, dt) < low]
     if still := slow.count(0):
@@ -88,7 +96,7 @@ def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
     mutual = leads[states:] & leads.T[states:]
     groups = {row.tobytes(): row for row in mutual}.values()
     found = [(g[:states].nonzero()[0].tolist(), g[states:].nonzero()[0].tolist()) for g in groups]
-    others = (~mutual[:, :states].any(axis=0)).nonzero()[0].tolist()
+    others = (mutual[:, :states].sum(axis=0) == 0).nonzero()[0].tolist()
     return found + ([(others, [])] if others else [])
 
 

@@ -13,6 +13,7 @@ from dmsim.modeling.signals import States
 from dmsim.modeling.symbol import Symbol
 
 _HIGHEST_PADE_ORDER = 20
+_BAD_LIMITS = "An actuator's limits must be (low, high), and its rate_limit one positive number."
 
 
 def actuator(
@@ -28,17 +29,18 @@ def actuator(
     `bandwidth` is in rad/s. `limits` (low, high) are in the position's units, and `rate_limit`
     in those units per second.
     """
-    low, high = limits
-    return _clip(bandwidth * (_clip(command, low, high) - position), -rate_limit, rate_limit)
+    try:
+        (low, high), slowest = limits, -rate_limit
+    except (TypeError, ValueError):
+        raise InputError(_BAD_LIMITS) from None
+    return _clip(bandwidth * (_clip(command, low, high) - position), slowest, rate_limit)
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
     if Symbol in (type(value), type(low), type(high)):
         return np.clip(value, low, high)
     if low > high:
-        raise InputError(
-            "An actuator's limits must be (low, high), and its rate_limit must be positive."
-        )
+        raise InputError(_BAD_LIMITS)
     return min(max(value, low), high)  # Ten times faster than np.clip on one number.
 
 

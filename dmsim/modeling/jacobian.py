@@ -86,7 +86,7 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
 
     slopes, slack = first.central.copy(), np.full(first.central.shape, np.inf)
     pending, corner = np.ones(slopes.shape, bool), np.zeros(slopes.shape, bool)
-    steepest = np.zeros(slopes.shape)
+    steepest, faded = np.zeros(slopes.shape), corner.copy()
     coarse = differences(_COARSE_STEP) if symbolic is None else None
     if coarse is not None:
         trusted = coarse.doubt < 0.05 * np.abs(coarse.central)
@@ -110,13 +110,14 @@ def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
         slopes[:, among] = np.where(taken, estimate, slopes[:, among])
         slack[:, among] = np.where(taken, doubt, slack[:, among])
         corner[:, among] |= pending[:, among] & kinked
+        faded[:, among] |= pending[:, among] & vanished
         steepest[:, among] = found.steepest
         pending[:, among] &= ~settled
 
     lost = pending & (slack == np.inf)
     jump = lost & ~(steepest <= first.steepest)
     slopes[lost] = np.where(jump, first.beyond, 0.0)[lost]
-    rough = pending & ~lost & (slack > 1e-3 * np.abs(slopes))
+    rough = pending & ~lost & (faded | (slack > 1e-3 * np.abs(slopes)))
     # A better estimate replaces the differences wherever they confirm it.
     if coarse is not None:
         better, agrees = coarse.central, np.abs(coarse.central - slopes) <= slack / 16

@@ -18,7 +18,8 @@ _DIFFERENCE_ACCURACY = 1e-9
 _REMARKS = {
     "corner": "The trim is on a corner (a table breakpoint or a limit) in {}. The mean of the"
     " slopes on the two sides was used; the margin on one side may be smaller.",
-    "rough": "The model is noisy or finely quantized in {}, so those slopes have few digits.",
+    "rough": "The model is noisy, finely quantized or has a tiny dead zone in {}. Those slopes are"
+    " taken over a wider step, and have few digits.",
     "jump": "The model jumps, or has no finite slope, at the trim in {}. The linear model leaves"
     " that out, so its margins may not hold.",
 }

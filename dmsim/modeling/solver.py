@@ -117,6 +117,15 @@ def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
         if better is None:
             break
         now = better
+    if now.solved and np.abs(now.residual).max(initial=0.0) > 1e-11:
+        # Beside an infinite slope any residual looks like rounding. A real step shows otherwise.
+        reach = np.zeros(len(now.residual))
+        for step in np.diag(1e-6 * np.maximum(np.abs(now.values), 1.0)):
+            changes = [problem.residual(now.values + side) - now.residual for side in (step, -step)]
+            reach += np.nan_to_num(np.fmax(*np.abs(changes)), posinf=0.0)
+        return now._replace(
+            errors=np.where(np.abs(now.residual) > 1e-3 * reach + 1e-11, 1e30, now.errors)
+        )
     return now
 
 

@@ -27,14 +27,14 @@ def trend(record: Array, step: float, peak: float, slowest: float, steady: float
     """Read a record, indexed [time, channel], over which the forcing is constant.
 
     `peak` is the largest size the response has had. Motion slower than `slowest` rad/s is drift;
-    with 0, nothing is. An envelope that changes by less than the share `steady` from one window
+    with 0, only a ramp is. An envelope that changes by less than the share `steady` from one window
     to the next is a limit cycle.
     """
     length = len(record) // WINDOWS
     windows = record[len(record) - WINDOWS * length :].reshape(WINDOWS, length, -1)
     # The taper makes a window's size indifferent to the phase at which it starts.
     taper = np.sin(np.pi * (np.arange(length) + 0.5) / length)[:, None] ** 2
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 4 if slowest else 0)
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 4 if slowest else 1)
     basis = np.linalg.qr(basis * taper)[0]
     waves = windows * taper
     waves = waves - basis @ (basis.T @ waves)

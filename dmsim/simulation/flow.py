@@ -32,7 +32,12 @@ _MOST_STEPS = 5_000  # Between two records.
 
 
 class _Discard(io.TextIOBase):
+    """Drops CasADi's messages. Only there does it say that Ctrl-C stopped an integrator."""
+
+    interrupted = False
+
     def write(self, text: str) -> int:
+        self.interrupted |= "KeyboardInterrupt" in text
         return len(text)
 
 
@@ -159,6 +164,9 @@ class Flow:
         finally:
             if stderr is not _DISCARD:  # Otherwise another thread will put it back.
                 sys.stderr = stderr
+            if _DISCARD.interrupted:
+                _DISCARD.interrupted = False
+                raise KeyboardInterrupt from None
         every = self._outputs // count
         found = call.output.reshape(self._outputs, -1)[every - 1 :: every] * self.atol
         return None if call.failed or not np.isfinite(found[-1]).all() else found

@@ -18,6 +18,8 @@ _LINEAR_GROWTH = 300.0
 # A response that is further than this from a sum of modes is read by its envelope.
 _LINEAR = 0.02
 
+SWALLOWED = "the kick did not come back around the loop"
+
 
 @dataclass(frozen=True)
 class Kick:
@@ -63,7 +65,7 @@ class Kick:
             return Reading("departure", trace)
         rounding = 1e-14 * np.abs(test.rig.signals[test.index] / units).max()
         if sizes.max() <= rounding:
-            return Reading("unclear", trace, doubt="the kick did not come back around the loop")
+            return Reading("unclear", trace, doubt=SWALLOWED)
         swing = np.ptp(record, axis=0).max()
         if swing <= max(rounding, 1e3 * plan.rtol * sizes.max()):
             return Reading("decay", trace)

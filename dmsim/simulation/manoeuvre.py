@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dmsim.modeling.model import Model
 from dmsim.simulation.envelope import WINDOWS, trend
 from dmsim.simulation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading
 from dmsim.simulation.forcing import Forcing, Inputs, from_inputs, initial_offsets
-from dmsim.simulation.kick import Kick
+from dmsim.simulation.kick import SWALLOWED, Kick
 from dmsim.simulation.modes import FEWEST_SAMPLES, fit_modes
 from dmsim.simulation.rig import Plan, Trace
 
@@ -26,12 +27,12 @@ _RUNAWAY = 100.0
 
 @dataclass(frozen=True)
 class Manoeuvre:
-    """Offsets to the states and inputs. `rate` is the small-signal decay at BELOW, in 1/s."""
+    """Offsets to the states and inputs. `kicked` reads the small-signal behaviour at a scale."""
 
     experiment: Experiment
     initial: Array
     forcing: Forcing
-    rate: float
+    kicked: Callable[[float], Reading]
 
     @classmethod
     def of(cls, test: Experiment, initial: Mapping[str, float] | None, inputs: Inputs) -> Manoeuvre:
@@ -53,7 +54,7 @@ class Manoeuvre:
                 "The manoeuvre disturbs nothing. Give a nonzero offset, or leave out `initial` and"
                 " `inputs` to use a small kick."
             )
-        return cls(test, offsets, forcing, -Kick(test).read(BELOW).rate)
+        return cls(test, offsets, forcing, cache(Kick(test).read))
 
     def scaled(self, factor: float) -> Manoeuvre:
         """The same, at another size."""
@@ -79,13 +80,30 @@ class Manoeuvre:
         return np.maximum(1.5 * np.diff(bounds)[:, 0], 10 * np.abs(linear).max(axis=0))
 
     def read(self, scale: float) -> Reading:
+        """What the manoeuvre leads to, in the end."""
+        flown = self._fly(scale)
+        if flown.outcome != "decay":
+            return flown
+        # A large response can shrink for as long as anyone looks, and still never come to rest.
+        small = self.kicked(scale)
+        if small.fails:
+            return replace(small, trace=flown.trace)
+        if scale and small.doubt == SWALLOWED:
+            nominal = self._fly(0.0).trace.before
+            count, size = min(len(nominal), len(flown.trace.before)), np.abs(nominal).max(axis=0)
+            if (np.abs(nominal[:count] - flown.trace.before[:count]) <= 1e-4 * size).all():
+                doubt = "the manoeuvre is too small to pass around the loop"
+                return Reading("unclear", flown.trace, doubt=doubt)
+        return flown
+
+    def _fly(self, scale: float) -> Reading:
         """Run until the outcome is clear."""
-        test, step = self.experiment, self.experiment.steps[0]
+        test, step, rate = self.experiment, self.experiment.steps[0], -self.kicked(BELOW).rate
         start, window = math.ceil(self.forcing.finish / step) + 1, 8 * SAMPLES_PER_PERIOD
         steady = 3e-3
-        if self.rate > 0:  # A window must show the decay at 0.99, a fifth as fast as `rate`.
-            window *= int(np.clip(0.1 / (self.rate * window * step), 1, 16))
-            steady = min(steady, 0.1 * self.rate * window * step)
+        if rate > 0:  # A window must show the decay at 0.99, a fifth as fast as `rate`.
+            window *= int(np.clip(0.1 / (rate * window * step), 1, 16))
+            steady = min(steady, 0.1 * rate * window * step)
         sizes = test.sizes(step)
         taps, states = self._linear(scale, start + 2 * SAMPLES_PER_PERIOD)
         shares = np.abs(taps).max(axis=0) / sizes
@@ -96,34 +114,43 @@ class Manoeuvre:
         atol = 0.01 * rtol * float(np.clip(shares.max() or 1.0, 1e-8, 1.0))
         plan = replace(self.plan(scale, step), rtol=rtol, atol=atol, limits=limits)
         plan = replace(plan, state_limits=self._state_limits(states))
-        for stretch in (1, 2, 4, 8):
+        for stretch in (1, 2, 4, 8, 32):
             trace = test.rig.run(replace(plan, count=start + (WINDOWS + 1) * window * stretch))
             record = trace.before[:, test.index] / units
+            lasting = self.forcing.at(trace.time[-1]).any() if len(trace.time) else False
+            if trace.ending == "limit" and lasting and not self._away(scale, trace, units, 0.1):
+                return replace(self.kicked(scale), trace=trace)  # A linear loop following a ramp.
             if trace.ending != "complete":
                 return self._escape(trace, record[start:])
             tail, peak = record[-WINDOWS * window * stretch :], float(np.abs(record).max())
             if not peak:
                 return Reading("unclear", trace, doubt="the manoeuvre did not reach the loop")
             found = trend(tail, step, peak, test.drift(len(tail) * step), steady)
-            if found.final:
+            # A lasting input leads to a new trim, which nonlinearity alone moves a good deal.
+            away = found.outcome == "decay" and shares.any()
+            away = away and self._away(scale, trace, units, 10.0 if lasting else 0.5)
+            if away and _at_rest(trace, test.rig.steady):
+                return Reading("departure", trace)
+            # A run that is calm but still on its way, as against a rate limit, needs more time.
+            if not away and (found.final or stretch >= 8):
                 break
+        else:
+            if np.abs(record[-1]).max() > 0.99 * peak:
+                return Reading("departure", trace)
+            return Reading("unclear", trace, doubt="the run had not come to rest when it ended")
         if steady < 2e-4 and found.outcome == "limit cycle":
             return Reading(
                 "unclear", trace, doubt="the loop is too lightly damped to judge in time"
             )
-        if found.outcome == "decay" and shares.any() and self._stays_away(scale, trace, units):
-            return Reading("departure", trace)
         poles = _early_poles(record[start:], step, found.outcome != "decay")
         return Reading(found.outcome, trace, poles or (complex(found.rate, found.frequency),))
 
-    def _stays_away(self, scale: float, trace: Trace, units: Array) -> bool:
-        """Whether a run that is calm again has come to rest far from where a small one does."""
+    def _away(self, scale: float, trace: Trace, units: Array, room: float) -> bool:
+        """Whether a run ends further from where a small one does than `room` times its size."""
         end = trace.before[-1, self.experiment.index] / units
         if np.abs(end).max() < 0.5:
             return False
         expected = self._linear(scale, len(trace.time) - 1)[0] / units
-        # A lasting input leads to a new trim, which nonlinearity alone moves a good deal.
-        room = 10.0 if self.forcing.at(trace.time[-1]).any() else 0.5
         return bool(np.abs(end - expected[-1]).max() > room * max(np.abs(expected).max(), 1.0))
 
     def _escape(self, trace: Trace, record: Array) -> Reading:
@@ -140,6 +167,13 @@ class Manoeuvre:
                 doubt = "a mode slower than the band carried the run away first"
                 return Reading("unclear", trace, doubt=doubt)
         return Reading("departure", trace, _early_poles(record, step, growing=True))
+
+
+def _at_rest(trace: Trace, steady: Array) -> bool:
+    """Whether the states and taps have all but stopped over the last fifth of a run."""
+    signals = np.hstack([trace.states[:, steady], trace.before])
+    late = signals[-len(signals) // 5 :]
+    return bool((np.ptp(late, axis=0) <= 1e-2 * np.ptp(signals, axis=0)).all())
 
 
 def _early_poles(record: Array, step: float, growing: bool) -> tuple[complex, ...]:

@@ -36,11 +36,11 @@ _DRIFT_DEGREE = 8
 
 
 class _Column(NamedTuple):
-    """What returns to each tap at each tone, its error, and any growing mode in 1/s."""
+    """What returns to each tap at each tone, its error, and the loop's own modes that were seen."""
 
     values: Array
     error: Array
-    growth: complex
+    poles: list[complex]
 
 
 class UnstableError(InputError):
@@ -80,7 +80,7 @@ def measure_loop(
     Returns:
         L for negative feedback. Its attribute `quality` has, for each frequency, 1 less ten times
         the estimated relative error, from transients, noise and distortion, and at least 0.
-        Its `notes` name a divergence that is slower than the band.
+        Its `notes` name a divergence that is slower than the band, and a lightly damped mode.
     """
     import control
 
@@ -93,15 +93,18 @@ def measure_loop(
     check_names("point", given, names)
     fixed = [None if given.get(n) is None else positive(given[n], "amplitude") for n in names]
 
-    frequencies, blocks, errors, growth = [], [], [], 0.0
+    frequencies, blocks, errors, growth, ringing = [], [], [], 0.0, []
     for group in _design(rig, band, tones):
         sizes = tap_sizes(rig, taps, rig.grid(0.3 / float(np.median(group.frequencies))))
         columns = [_column(rig, group, taps, k, sizes, peak) for k, peak in enumerate(fixed)]
         frequencies.append(group.frequencies)
         blocks.append(np.stack([column.values for column in columns], axis=2))
         errors.append(np.max([column.error for column in columns], axis=0))
+        poles = [pole for column in columns for pole in column.poles]
         if len(frequencies) == 1:  # Only the longest runs can tell growth from a slow swing.
-            growth = max(column.growth.real for column in columns)
+            growth = max([0.0, *(pole.real for pole in poles)])
+        low, high = 0.9 * group.frequencies[0], 1.1 * group.frequencies[-1]
+        ringing += [p.imag for p in poles if low < p.imag < high and -p.real < p.imag / (2 * tones)]
 
     identity = np.eye(len(taps))
     response = np.linalg.inv(identity + np.concatenate(blocks)) - identity
@@ -113,6 +116,11 @@ def measure_loop(
     if growth:
         data.notes = (
             f"Set aside as slower than the band: the loop diverges at about {growth:.2g} 1/s.",
+        )
+    if ringing:
+        data.notes += (
+            f"A mode near {min(ringing):.4g} rad/s is too lightly damped for the tones to resolve,"
+            " so the margin may be far smaller there. Measure a narrow band with more tones.",
         )
     return labelled(data, names)
 
@@ -154,17 +162,20 @@ def _column(
     for amplitude in [peak] if peak else [share * sizes[k] for share in _SHARES]:
         last = math.inf
         for periods in (3, 6, 12):
-            column, error, growth = _measure(
+            column, error, poles = _measure(
                 rig, tones, taps, k, amplitude, amplitude / sizes[k], periods
             )
             # Other taps are compared in units of their own small signal.
-            error = (error / np.maximum(np.abs(column), sizes / sizes[k])).max(axis=1)
+            # A deep saturation returns little, and that little is mostly distortion.
+            own = 0.2 * error[:, k] / max(np.abs(column[:, k]).max(), 1e-3)
+            error = np.maximum(own, (error / np.maximum(np.abs(column), sizes / sizes[k])).max(1))
+            growing = any(p.real > 0 and abs(p) >= tones.frequencies[0] for p in poles)
             worst = float(error.max())
-            if abs(growth) >= tones.frequencies[0] or (worst > 3 * last and worst > 0.1):
+            if growing or (worst > 3 * last and worst > 0.1):
                 raise _unstable()
             score = worst if np.abs(column[:, k]).max() > 1e-9 else 1e9
             if best is None or score < best[0]:
-                best = score, _Column(column, error, growth)
+                best = score, _Column(column, error, poles)
             # A longer run helps only while the error is a transient.
             if worst < _GOOD or worst > 0.8 * last:
                 break
@@ -230,16 +241,18 @@ def _measure(
     error = np.max([idle[lines + shift] for shift in (-2, -1, 1, 2)], axis=0)
     stride = max(1, int(1 / (omega[-1] * tones.step)))
     free = (record[samples:] - record[:samples])[::stride, k : k + 1]
-    growth = _growth(free, stride * tones.step, 1e-7 * np.abs(record[:, k]).max())
-    return _Column(column, error, growth)
+    poles = _own_poles(free, stride * tones.step, 1e-7 * np.abs(record[:, k]).max())
+    return _Column(column, error, poles)
 
 
-def _growth(free: Array, step: float, noise: float) -> complex:
-    """The fastest-growing mode of the loop's own motion, or 0 if none clearly grows."""
+def _own_poles(free: Array, step: float, noise: float) -> list[complex]:
+    """The clear modes of the loop's own motion. One that may not be growing is given as steady."""
     swing = float(np.ptp(free))
-    if swing < 30 * noise or len(free) < FEWEST_SAMPLES:
-        return 0j
+    if swing <= 30 * noise or len(free) < FEWEST_SAMPLES:
+        return []
     fit = fit_modes(free, step, noise / swing)
     least = 0.02 / (step * len(free))
-    poles = [mode.pole for mode in fit.modes if mode.pole.real > least + 4 * abs(mode.doubt)]
-    return max(poles, key=lambda pole: pole.real) if poles and fit.misfit < 0.05 else 0j
+    return [
+        1j * mode.pole.imag if 0 < mode.pole.real <= least + 4 * abs(mode.doubt) else mode.pole
+        for mode in (fit.modes if fit.misfit < 0.05 else ())
+    ]

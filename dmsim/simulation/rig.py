@@ -80,7 +80,7 @@ class Rig:
         self.states = np.array(list(op.states.values()))
         self.signals = np.array(list(op.signals.values()))
         self.inputs = np.array(list(op.inputs.values()))
-        self._reference = np.zeros((0, 0))
+        self._reference, self.steady = np.zeros((0, 0)), np.ones(len(self.states), bool)
         if isinstance(self.model, Model):
             self._evaluate = evaluate = evaluator_at(op)
             self._sampled = np.array([name in self.model.sampled for name in op.states], bool)

@@ -69,7 +69,7 @@ def simulate(
     plan = Plan(
         from_systems(op.model.taps, inject, rig.dt),
         from_inputs(
-            op.model, inputs, lambda: np.linspace(0, count * step, max(4 * count, 4000) + 1)
+            op.model, inputs, lambda: np.linspace(0, count * step, max(4 * count, 20_000) + 1)
         ),
         initial_offsets(op.model, initial),
         step,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
 
-from dmsim._errors import InputError, check_names, listing
+from dmsim._errors import InputError, check_names, listing, within
 from dmsim.margins.band import nyquist, on_edge
 from dmsim.margins.measured import AT_DATA_EDGE
 from dmsim.margins.result import DiskMargin
@@ -139,7 +139,7 @@ def why_not_injectable(op: OperatingPoint, margin: DiskMargin, scale: float = AB
             " by its point."
         )
     check_names("point", margin.points, op.model.taps)
-    if not 0 <= scale < math.inf:
+    if not within(scale, 0, 1e300):
         raise InputError(f"scale must be a finite number, zero or more, not {scale!r}.")
     if not margin.stable:
         return "The loop is unstable as it is, so there is no perturbation to inject."
@@ -171,6 +171,9 @@ def _best_kick(experiment: Experiment) -> tuple[Kick, Reader]:
     """The first kick that bears out the prediction, or else the first that shows anything."""
     margin, tried = experiment.margin, []
     for size, careful in _KICKS:
+        # A larger kick may get past a dead zone, but cannot excuse a failure near the trim.
+        if size > Kick.size and all(read(BELOW).fails for _, read in tried[:3]):
+            break
         kick = Kick(experiment, size, careful)
         read = cache(kick.read)
         below, above = read(BELOW), read(ABOVE)

@@ -32,7 +32,7 @@ def test_every_crossing_of_a_level_is_found(seed, points):
     loop = random_loop(seed, 12, points, feedthrough=seed % 2)
     logs = np.random.default_rng(seed).standard_normal(points) * (points > 1) * (1 + seed % 3 * 3)
     grid = np.geomspace(1e-3, 1e4, 5000)
-    gains = norms(sensitivity(loop, grid) - np.eye(points) / 2, logs)
+    gains = norms(response_of(loop).at(grid), logs)
     for level in np.quantile(gains, [0.3, 0.7, 0.99]):
         found = np.array(level_crossings(response_of(loop), logs, level, EVERYWHERE))
         for k in np.flatnonzero(np.diff(gains > level)):

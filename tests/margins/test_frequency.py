@@ -28,6 +28,7 @@ INF = math.inf
         ((s + 2) / (s + 1) * 3, (0, INF), INF, 0, [], []),
         ((s + 1) / s**2 / 2**0.5, (0, INF), 45, math.pi / 4, [1], []),
         (control.tf(1, [1, -1], 0.1), (0, 2), 60, 0.1, [math.pi / 0.3], [math.pi / 0.1]),
+        (control.tf([2, 0.4], [1, -0.5], 0.1), (0, INF), INF, 0, [], []),
         (control.tf(0, 1), (0, INF), INF, INF, [], []),
     ],
 )
@@ -117,3 +118,10 @@ def test_measured_classical_margins_and_curve():
 )
 def test_measured_warnings(loop, frequencies, warning):
     assert any(warning in note for note in dmsim.disk_margin(control.frd(loop, frequencies)).notes)
+
+
+def test_measured_classical_margins_warn_too():
+    sparse = dmsim.classical_margins(control.frd(THIRD_ORDER, np.geomspace(0.1, 100, 7)))
+    assert any("too sparse" in note for note in sparse.notes)
+    short = dmsim.classical_margins(control.frd(THIRD_ORDER, np.geomspace(0.1, 1, 50)))
+    assert math.isnan(short.phase_margin_deg) and "unknown" in short.notes[-1]

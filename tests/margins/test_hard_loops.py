@@ -336,3 +336,8 @@ def test_ill_conditioned_coordinates_never_flatter(digits, seed):
     change = left @ np.diag([1, 10 ** (digits / 2), 10.0**digits]) @ right
     margin = dmsim.disk_margin(control.similarity_transform(control.ss(THIRD_ORDER), change))
     assert margin.alpha == approx(ALPHA, rel=1e-5) or (margin.alpha < ALPHA and margin.notes)
+
+
+def test_a_slow_pole_fifteen_decades_down_is_not_passed_in_silence():
+    margin = dmsim.disk_margin(1e11 * (s - 1e-4) / ((s + 1) * (s + 2)))
+    assert not margin.stable or "may be a slow unstable pole" in margin.notes[-1]

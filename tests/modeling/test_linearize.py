@@ -74,6 +74,10 @@ def test_slopes_at_awkward_points(path, function, at, expected, note):
     assert note in notes if note else not notes
 
 
+def test_a_dead_zone_that_differences_bridge_is_noted():
+    assert "dead zone" in slope(lambda x: x - np.clip(x, -1e-6, 1e-6), 0, float)[1]
+
+
 def test_single_precision_inside_a_model():
     assert slope(lambda x: float(np.sin(np.float32(x))), 0.7)[0] == approx(math.cos(0.7), rel=1e-3)
 

@@ -65,6 +65,8 @@ def test_unknowns_eighteen_decades_apart(exp):
         lambda x: 1e-10 + x**2,
         lambda x: np.exp(-x),
         lambda x: 1e-9,
+        lambda x: np.sqrt(3000 - x) + 0.1,
+        lambda x: np.arcsin(x) - 1.6,
         lambda x: np.sign(x - 1) + 0.5,
     ],
 )
@@ -134,6 +136,7 @@ def one_state(function, **options):
         (lambda: scalar(abs, trim=dmsim.Trim(free=["x"])), "Unknown free input"),
         (lambda: scalar(abs, sampled=["x"]), "sample time"),
         (lambda: scalar(abs, math.nan), "finite"),
+        (lambda: dmsim.actuator(0, 1, 10, rate_limit=(-1, 2)), "one positive number"),
         (lambda: dmsim.Trim(bounds={"x": (1, 0)}), "low < high"),
         (lambda: dmsim.Table([0, 1, 1], [0, 1, 2]), "rising"),
         (lambda: dmsim.Table([[0, 1], [0, 1, 2]], np.zeros((3, 2))), r"shape \(2, 3\)"),

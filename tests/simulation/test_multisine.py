@@ -98,3 +98,22 @@ def test_stepped_simulator_from_trim_to_verdict():
         dmsim.linearize(op)
     with pytest.raises(dmsim.TrimError, match="not steady"):
         dmsim.trim(stepped(settle=5.0))
+
+
+def notes_of(model, **options):
+    return " ".join(dmsim.disk_margin(dmsim.measure_loop(dmsim.trim(model), **options)).notes)
+
+
+def test_a_resonance_between_the_tones_is_named():
+    loop = control.tf([-0.006714, 39.86572, 0.2984, 55651.6], [1, 20.00746, 1391.4392, 27825.8, 0])
+    assert "mode near 37.3 rad/s" in notes_of(as_model(loop), band=(8, 80))
+
+
+def test_a_deep_saturation_is_a_poor_measurement():
+    model = as_model(THIRD_ORDER, lambda v: np.clip(v, -0.1, 0.1))
+    assert "poor" in notes_of(model, band=(1, 5), amplitude=100)
+
+
+def test_a_dead_zone_that_swallows_the_multisine_is_named():
+    model = as_model(THIRD_ORDER, lambda v: v - np.clip(v, -1, 1))
+    assert "No feedback" in notes_of(model, band=(1, 5), amplitude=0.5)

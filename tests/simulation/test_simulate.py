@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import control
 import numpy as np
@@ -104,3 +106,17 @@ def test_chatter_ends_the_run_with_a_warning():
 def test_the_error_names_the_cause(options, message):
     with pytest.raises(dmsim.InputError, match=message):
         dmsim.simulate(dmsim.trim(pendulum()), **{"duration": 1.0} | options)
+
+
+def test_ctrl_c_stops_a_compiled_run():
+    script = """
+import os, signal, dmsim
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = dmsim.Model(lambda x, u, p, tap: {"a": x.b, "b": -1e4 * x.a}, {"a": 0, "b": 0})
+op = dmsim.trim(model)
+dmsim.simulate(op, 100, initial={"a": 1}, step=0.1)
+os.system(f"(sleep 0.3; kill -INT {os.getpid()}) &")
+dmsim.simulate(op, 1e5, initial={"a": 1}, step=0.1)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stderr.strip().endswith("KeyboardInterrupt")

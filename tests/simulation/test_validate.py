@@ -237,3 +237,47 @@ def test_a_manoeuvre_that_cannot_tell_is_refused(options, message):
     op = dmsim.trim(pendulum())
     with pytest.raises(dmsim.InputError, match=message):
         dmsim.validate(op, dmsim.disk_margin(dmsim.linearize(op)), **options)
+
+
+def test_a_long_slew_against_a_rate_limit_is_waited_out():
+    def function(x, u, p, tap):
+        return {"angle": x.rate, "rate": 20 * (np.clip(tap("u", -40 * x.angle), -10, 10) - x.rate)}
+
+    op = dmsim.trim(dmsim.Model(function, {"angle": 0, "rate": 0}))
+    margin = dmsim.disk_margin(dmsim.linearize(op))
+    found = dmsim.margin_vs_amplitude(op, margin, [1, 90, 180], initial={"angle": 1})
+    assert found.onset.values == approx(1, abs=0.01)
+
+
+def test_f16_that_calms_only_at_another_speed_has_not_decayed():
+    op = dmsim.trim(f16.model, speed=500, altitude=15_000)
+    margin = dmsim.disk_margin(dmsim.linearize(op, "rudder_cmd"), band=(0.1, 100))
+    assert dmsim.validate(op, margin, initial={"phi": 0.1}).onset < 1.01
+
+
+@pytest.mark.parametrize("manoeuvre", [{}, {"inputs": {"push": lambda t: 5.0 * (t < 1)}}])
+@pytest.mark.parametrize(
+    "other",
+    [
+        pytest.param(as_model(THIRD_ORDER, lambda v: v + 0.3 * np.clip(v, -0.01, 0.01)), id="gain"),
+        pytest.param(as_model(control.ss(THIRD_ORDER) + control.ss(3e-3, 1e-4, 1, 0)), id="drift"),
+    ],
+)
+def test_a_large_signal_cannot_excuse_a_failure_near_the_trim(other, manoeuvre):
+    found = dmsim.validate(dmsim.trim(other), dmsim.disk_margin(THIRD_ORDER), **manoeuvre)
+    assert found.verdict == "contradicted" and found.onset < 0.9
+
+
+def test_a_manoeuvre_that_a_dead_zone_swallows_is_inconclusive():
+    op = dmsim.trim(as_model(THIRD_ORDER, lambda v: v - np.clip(v, -0.05, 0.05)))
+    found = dmsim.validate(op, dmsim.disk_margin(THIRD_ORDER), initial={"x0": 1e-5})
+    assert found.verdict == "inconclusive" and math.isnan(found.onset)
+
+
+def test_following_a_ramp_is_no_limit_cycle():
+    def function(x, u, p, tap):
+        return {"a": x.a + tap("u", -2 * (x.a - x.target)), "target": u.slope}
+
+    op = dmsim.trim(dmsim.Model(function, {"a": 0, "target": 0}, {"slope": 0}))
+    found = dmsim.validate(op, dmsim.disk_margin(dmsim.linearize(op)), inputs={"slope": 1})
+    assert found.onset == approx(1, abs=0.02)
