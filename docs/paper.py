@@ -1,8 +1,8 @@
-"""The examples and figures of Seiler, Packard and Gahinet, "An Introduction to Disk Margins" (2020).
+"""Reproduces Seiler, Packard and Gahinet, "An Introduction to Disk Margins" (2020).
 
     python docs/paper.py [FOLDER]
 
-It prints each figure of the paper beside dmsim's, and saves the plots in FOLDER (results/paper).
+It prints each of the paper's numbers beside dmsim's, and saves its plots in FOLDER (results/paper).
 The paper's hard-disk measurements are not public, and its block diagrams are not drawn.
 """
 

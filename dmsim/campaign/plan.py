@@ -133,13 +133,10 @@ class Plan:
         """Refuse a requirement that would pass at frequencies which were never measured."""
         if self.recipe.measure is None:
             return
-        from dmsim.simulation.multisine import _DEFAULT_BAND
+        from dmsim.simulation.multisine import filled_band
 
-        # An edge at 0 or infinity leaves the choice to `measure_loop`.
-        low, high = self.recipe.measure["band"] or _DEFAULT_BAND
-        high = high if high < math.inf else max(_DEFAULT_BAND[1], 100 * low)
+        low, high = filled_band(self.recipe.measure["band"], self.model.dt)
         nyquist = math.pi / self.model.dt
-        low = low or min(_DEFAULT_BAND[0], min(high, nyquist) / 100)
         for asked in self.settings.require:
             band = asked.band or self.recipe.band or (0.0, math.inf)
             if any(0 < edge < math.inf and not low <= min(edge, nyquist) <= high for edge in band):

@@ -70,8 +70,8 @@ def split(
         )
     if at_origin and blur > _SHARP:
         notes += (
-            f"The loop's fastest poles blur its slow ones by {blur:.0e} rad/s, so what was set aside"
-            " may be a slow unstable pole. Leave the fastest dynamics out to tell.",
+            f"The loop's fastest poles blur its slow ones by {blur:.0e} rad/s, so what was set"
+            " aside may be a slow unstable pole. Leave the fastest dynamics out to tell.",
         )
     slow = [pole for pole in boundary if _speed(pole, dt) < low]
     if still := slow.count(0):

@@ -15,7 +15,7 @@ import numpy as np
 
 from dmsim._errors import InputError, check_names
 from dmsim.margins.arrays import Array
-from dmsim.margins.band import checked_band, nyquist
+from dmsim.margins.band import Band, checked_band, nyquist
 from dmsim.margins.loop import Points, chosen_points, labelled
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.experiment import tap_sizes
@@ -125,12 +125,18 @@ def measure_loop(
     return labelled(data, names)
 
 
-def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
-    low, high = checked_band(band, rig.dt) or (0.0, math.inf)
+def filled_band(band: Sequence[float] | None, dt: float) -> Band:
+    """The band to measure, with a default for an edge that is missing, 0 or infinite."""
+    low, high = checked_band(band, dt) or (0.0, math.inf)
     if high == math.inf:
         high = max(_DEFAULT_BAND[1], 100 * low)
+    return low or min(_DEFAULT_BAND[0], min(high, nyquist(dt)) / 100), high
+
+
+def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
+    low, high = filled_band(band, rig.dt)
     high = min(high, 0.97 * nyquist(rig.dt))
-    low = min(low or min(_DEFAULT_BAND[0], high / 100), high / 1.5)
+    low = min(low, high / 1.5)
     decades = math.log10(high / low)
     if decades > 12:
         raise InputError(f"A measurement covers at most 12 decades, not {decades:.0f}. Narrow it.")

@@ -169,7 +169,7 @@ def _trial(
 
 def _best_kick(experiment: Experiment) -> tuple[Kick, Reader]:
     """The first kick that bears out the prediction, or else the first that shows anything."""
-    margin, tried = experiment.margin, []
+    margin, tried = experiment.margin, list[tuple[Kick, Reader]]()
     for size, careful in _KICKS:
         # A larger kick may get past a dead zone, but cannot excuse a failure near the trim.
         if size > Kick.size and all(read(BELOW).fails for _, read in tried[:3]):
