@@ -23,6 +23,8 @@ from dmsim.simulation.rig import Plan, Trace
 _SMALL = 1e-3
 # A run ends once it is this many times larger than that.
 _RUNAWAY = 100.0
+# Within this share of that, a run has arrived.
+_NEAR = 0.05
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ class Manoeuvre:
             trace = test.rig.run(replace(plan, count=start + (WINDOWS + 1) * window * stretch))
             record = trace.before[:, test.index] / units
             lasting = self.forcing.at(trace.time[-1]).any() if len(trace.time) else False
-            if trace.ending == "limit" and lasting and not self._away(scale, trace, units, 0.1):
+            if trace.ending == "limit" and lasting and self._distance(scale, trace, units) < _NEAR:
                 return replace(self.kicked(scale), trace=trace)  # A linear loop following a ramp.
             if trace.ending != "complete":
                 return self._escape(trace, record[start:])
@@ -126,15 +128,16 @@ class Manoeuvre:
             if not peak:
                 return Reading("unclear", trace, doubt="the manoeuvre did not reach the loop")
             found = trend(tail, step, peak, test.drift(len(tail) * step), steady)
+            calm = found.outcome == "decay" and shares.any()
+            distance = self._distance(scale, trace, units) if calm else 0.0
             # A lasting input leads to a new trim, which nonlinearity alone moves a good deal.
-            away = found.outcome == "decay" and shares.any()
-            away = away and self._away(scale, trace, units, 10.0 if lasting else 0.5)
-            if away and _at_rest(trace, test.rig.steady):
+            away, resting = distance > (10.0 if lasting else 0.5), _at_rest(trace, test.rig.steady)
+            if away and resting:
                 return Reading("departure", trace)
             # A run that is calm but still on its way, as against a rate limit, needs more time.
-            if not away and (found.final or stretch >= 8):
+            if (resting or distance < _NEAR) and (found.final or stretch >= 8):
                 break
-        else:
+        if away:
             if np.abs(record[-1]).max() > 0.99 * peak:
                 return Reading("departure", trace)
             return Reading("unclear", trace, doubt="the run had not come to rest when it ended")
@@ -143,15 +146,17 @@ class Manoeuvre:
                 "unclear", trace, doubt="the loop is too lightly damped to judge in time"
             )
         poles = _early_poles(record[start:], step, found.outcome != "decay")
+        if not poles and found.outcome == "decay":  # It ends as a small signal.
+            poles = self.kicked(scale).poles
         return Reading(found.outcome, trace, poles or (complex(found.rate, found.frequency),))
 
-    def _away(self, scale: float, trace: Trace, units: Array, room: float) -> bool:
-        """Whether a run ends further from where a small one does than `room` times its size."""
+    def _distance(self, scale: float, trace: Trace, units: Array) -> float:
+        """How far a run ends from where a small one does, as a share of that one's size."""
         end = trace.before[-1, self.experiment.index] / units
-        if np.abs(end).max() < 0.5:
-            return False
+        if np.abs(end).max() < _NEAR:
+            return 0.0
         expected = self._linear(scale, len(trace.time) - 1)[0] / units
-        return bool(np.abs(end - expected[-1]).max() > room * max(np.abs(expected).max(), 1.0))
+        return float(np.abs(end - expected[-1]).max() / max(np.abs(expected).max(), 1.0))
 
     def _escape(self, trace: Trace, record: Array) -> Reading:
         """A run that ended early: growth if it is still a linear loop's, otherwise departure."""

@@ -281,3 +281,13 @@ def test_following_a_ramp_is_no_limit_cycle():
     op = dmsim.trim(dmsim.Model(function, {"a": 0, "target": 0}, {"slope": 0}))
     found = dmsim.validate(op, dmsim.disk_margin(dmsim.linearize(op)), inputs={"slope": 1})
     assert found.onset == approx(1, abs=0.02)
+
+
+def test_a_larger_offset_never_looks_safer_for_being_slower():
+    def function(x, u, p, tap):
+        return {"a": x.b, "b": np.clip(tap("u", -2 * x.a - 2 * x.b), -1, 1)}
+
+    op = dmsim.trim(dmsim.Model(function, {"a": 0, "b": 0}))
+    margin = dmsim.disk_margin(dmsim.linearize(op))
+    near, far = dmsim.margin_vs_amplitude(op, margin, [100, 1e4], initial={"a": 1}).onset.values
+    assert near < 0.5 and not far > near
