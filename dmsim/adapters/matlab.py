@@ -17,11 +17,11 @@ from scipy import sparse
 
 from dmsim._errors import InputError, listing
 from dmsim.adapters.text import MEGABYTE, check_file
+from dmsim.margins.realization import MAX_STATES
 
 SIZE_LIMIT = 100 * MEGABYTE
 # A small file can unpack to any size, so what it declares is limited too.
 MOST_NUMBERS = 25_000_000
-MOST_STATES = 2000
 
 _FORMS = (("a", "b", "c"), ("num", "den"))
 _SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time", "tsample")
@@ -243,8 +243,8 @@ def _state_space(matrices: Mapping[str, np.ndarray], dt: float) -> control.State
     A, B, C = (matrices[name] for name in "ABC")
     D, E = (matrices.get(name, np.zeros((0, 0))) for name in "DE")
     n = len(A)
-    if n > MOST_STATES:
-        raise InputError(f"the model has {n} states, past the limit of {MOST_STATES}. Reduce it.")
+    if n > MAX_STATES:
+        raise InputError(f"the model has {n} states, past the limit of {MAX_STATES}. Reduce it.")
     if n == 0 and D.size:
         return control.ss([], [], [], D, dt)
     # A vector fits in one way only, whichever way it was saved.
@@ -284,9 +284,9 @@ def _polynomials(name: str, value: Any) -> np.ndarray:
     polynomials = np.empty((1, 1) if cells is None else cells.shape, dtype=object)
     for index in np.ndindex(polynomials.shape):
         numbers = _numbers(name, value if cells is None else cells[index])
-        if not 0 < numbers.size == max(numbers.shape, default=1) <= MOST_STATES:
+        if not 0 < numbers.size == max(numbers.shape, default=1) <= MAX_STATES:
             raise InputError(
-                f"{name} must be a vector of at most {MOST_STATES} coefficients, or a cell array "
+                f"{name} must be a vector of at most {MAX_STATES} coefficients, or a cell array "
                 "of them, as [num, den, Ts] = tfdata(L) gives."
             )
         polynomials[index] = numbers.ravel()

@@ -12,11 +12,10 @@ import numpy as np
 import dmsim
 from dmsim.campaign.layout import Record
 from dmsim.margins.band import Band
-from dmsim.margins.result import DiskMargin
+from dmsim.margins.result import AT_BAND_EDGE, DiskMargin
 from dmsim.modeling.stepped import UnsettledError
 
 _STORED_FIELDS = ("alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg")
-_EDGE_NOTE = "band's edge"
 
 
 class Demand(NamedTuple):
@@ -112,7 +111,7 @@ def _slack(
                 notes[name] += [
                     f"From {demand.band[0]:g} to {demand.band[1]:g} rad/s: {note}"
                     for note in margin.notes
-                    if note not in notes[name] and _EDGE_NOTE not in note
+                    if note not in notes[name] and AT_BAND_EDGE not in note
                 ]
             slack[row, column] = (margin.alpha if stable else 0.0) - demand.alpha
     return slack

@@ -220,16 +220,16 @@ class Stored:
     def _response(self, case: int, dt: float) -> Any:
         import control
 
+        from dmsim.margins.loop import labelled
+
         frequency = self.value("response_frequency", case)
         used = ~np.isnan(frequency)
         if not used.any():
             return None
         values = self.value("response_real", case) + 1j * self.value("response_imag", case)
         response = control.frd(values[..., used], frequency[used], dt=dt)
-        # The constructor refuses names with dots, which the points of a diagram have.
-        response.input_index = response.output_index = {p: i for i, p in enumerate(self.points)}
         response.quality = self.value("response_quality", case)[used]
-        return response
+        return labelled(response, self.points)
 
     def margin(self, case: int, analysis: str) -> DiskMargin | None:
         """The `DiskMargin` as it was computed; None if the case has no answer."""

@@ -13,7 +13,7 @@ from dmsim.margins.disk import Disk, checked_skew, reciprocal
 from dmsim.margins.loop import Loop, Points, as_loop, chosen_points
 from dmsim.margins.measured import Measured, is_measured, measured_margin
 from dmsim.margins.peak import find_peak
-from dmsim.margins.result import NO_FEEDBACK, DiskMargin
+from dmsim.margins.result import AT_BAND_EDGE, NO_FEEDBACK, DiskMargin
 from dmsim.margins.stability import split
 
 MAX_POINTS = 64
@@ -67,7 +67,7 @@ def disk_margin(
         margin = _model_margin(loop, names, skew, limits, tol)
     if on_edge(margin.frequency, limits, loop.dt):
         note = (
-            f"The worst case is on the band's edge, at {margin.frequency:.4g} rad/s, so the margin"
+            f"{AT_BAND_EDGE}, at {margin.frequency:.4g} rad/s, so the margin"
             " is probably smaller outside the band."
         )
         margin = replace(margin, notes=(*margin.notes, note))

@@ -106,11 +106,12 @@ def pick_frequencies(
     _, b, c, d = unpacked(loop._system_at(chosen_points(points, loop.points)), len(loop.A))
     # The zeros of S are the open loop's poles, where L has resonances of its own.
     opened = loop.A - b @ np.linalg.pinv(d) @ c
-    poles = np.concatenate([np.linalg.eigvals(loop.A), np.linalg.eigvals(opened)]).astype(complex)
+    own = np.linalg.eigvals(loop.A)
+    poles = np.concatenate([own, np.linalg.eigvals(opened)]).astype(complex)
     if loop.dt:
         poles = np.log(poles[np.abs(poles) > 1e-3]) / loop.dt
     speeds = np.abs(poles)
-    closed = np.abs(np.linalg.eigvals((loop.A - np.eye(len(b))) / loop.dt if loop.dt else loop.A))
+    closed = np.abs(np.linalg.eigvals((loop.A - np.eye(len(b))) / loop.dt) if loop.dt else own)
     closed = closed[closed > 1e3 * EPS * closed.max(initial=0.0)]
     speeds = speeds[speeds > 1e-3 * closed.min(initial=math.inf)]
     slowest, fastest = (speeds.min(), speeds.max()) if speeds.size else (1.0, 1.0)

@@ -13,6 +13,7 @@ from dmsim.margins.perturbation import coefficients, first_order
 if TYPE_CHECKING:
     import control
 
+AT_BAND_EDGE = "The worst case is on the band's edge"
 NO_FEEDBACK = (
     "No feedback passes through {}, so a margin there says nothing. A limit, a dead zone or a"
     " zero gain may have opened the loop."
