@@ -12,8 +12,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "_errors",
     "TrimError": "_errors",
-    "Loop": "margins.loop",
-    "close_loop": "margins.loop",
+    "Loop": "linear.loop",
+    "close_loop": "linear.loop",
     "Disk": "margins.disk",
     "DiskMargin": "margins.result",
     "disk_margin": "margins.analysis",
@@ -69,6 +69,8 @@ if _TYPE_CHECKING:
     from dmsim.campaign.runner import run_campaign as run_campaign
     from dmsim.campaign.stored import check_results as check_results
     from dmsim.campaign.stored import open_results as open_results
+    from dmsim.linear.loop import Loop as Loop
+    from dmsim.linear.loop import close_loop as close_loop
     from dmsim.margins.analysis import disk_margin as disk_margin
     from dmsim.margins.analysis import loop_margins as loop_margins
     from dmsim.margins.analysis import tolerates as tolerates
@@ -76,8 +78,6 @@ if _TYPE_CHECKING:
     from dmsim.margins.classical import classical_margins as classical_margins
     from dmsim.margins.curve import margin_curve as margin_curve
     from dmsim.margins.disk import Disk as Disk
-    from dmsim.margins.loop import Loop as Loop
-    from dmsim.margins.loop import close_loop as close_loop
     from dmsim.margins.result import DiskMargin as DiskMargin
     from dmsim.modeling.blocks import LinearBlock as LinearBlock
     from dmsim.modeling.blocks import actuator as actuator

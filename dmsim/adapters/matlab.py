@@ -17,7 +17,7 @@ from scipy import sparse
 
 from dmsim._errors import InputError, listing
 from dmsim.adapters.text import MEGABYTE, check_file
-from dmsim.margins.realization import MAX_STATES
+from dmsim.linear.realization import MAX_STATES
 
 SIZE_LIMIT = 100 * MEGABYTE
 # A small file can unpack to any size, so what it declares is limited too.

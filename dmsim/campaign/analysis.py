@@ -11,7 +11,7 @@ import numpy as np
 
 import dmsim
 from dmsim.campaign.layout import Record
-from dmsim.margins.band import Band
+from dmsim.linear.band import Band
 from dmsim.margins.result import AT_BAND_EDGE, DiskMargin
 from dmsim.modeling.stepped import UnsettledError
 

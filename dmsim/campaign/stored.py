@@ -209,7 +209,7 @@ class Stored:
             return None
         if self.dataset.attrs["loop_kind"] == "measured":
             return self._response(case, dt)
-        from dmsim.margins.loop import Loop
+        from dmsim.linear.loop import Loop
 
         A, B, C, D = (self.value(f"loop_{name}", case) for name in "abcd")
         n = int(np.isfinite(B[:, 0]).sum())
@@ -220,7 +220,7 @@ class Stored:
     def _response(self, case: int, dt: float) -> Any:
         import control
 
-        from dmsim.margins.loop import labelled
+        from dmsim.linear.loop import labelled
 
         frequency = self.value("response_frequency", case)
         used = ~np.isnan(frequency)

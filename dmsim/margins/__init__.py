@@ -1,1 +1,1 @@
-"""Linear theory: disks, loops, peak search, perturbations and classical margins."""
+"""Disk and classical margins of a linear loop, and the perturbation that destabilizes it."""

@@ -8,13 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from dmsim._errors import InputError, listing, within
-from dmsim.margins.band import Band, checked_band, on_edge, unwarp, warped_band
+from dmsim.linear.band import Band, checked_band, on_edge, unwarp, warped_band
+from dmsim.linear.frequency_data import Measured, is_measured
+from dmsim.linear.loop import Loop, Points, as_loop, chosen_points
+from dmsim.linear.stability import split
 from dmsim.margins.disk import Disk, checked_skew, reciprocal
-from dmsim.margins.loop import Loop, Points, as_loop, chosen_points
-from dmsim.margins.measured import Measured, is_measured, measured_margin
-from dmsim.margins.peak import find_peak
+from dmsim.margins.measured import measured_margin
+from dmsim.margins.mu.peak import find_peak
 from dmsim.margins.result import AT_BAND_EDGE, NO_FEEDBACK, DiskMargin
-from dmsim.margins.stability import split
 
 MAX_POINTS = 64
 

@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import listing
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import Band, checked_band, unwarp, warped_band
+from dmsim.linear.frequency_data import Measured
+from dmsim.linear.loop import one_point
+from dmsim.linear.response import Response
+from dmsim.linear.stability import split
 from dmsim.margins.analysis import analysable
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import Band, checked_band, unwarp, warped_band
-from dmsim.margins.crossings import part_zeros
 from dmsim.margins.disk import symmetric_db
-from dmsim.margins.loop import one_point
-from dmsim.margins.measured import Measured, measured_margin
-from dmsim.margins.response import Response
+from dmsim.margins.measured import measured_margin
+from dmsim.margins.mu.crossings import part_zeros
 from dmsim.margins.result import NO_FEEDBACK
-from dmsim.margins.stability import split
 
 # A gain limit beyond this factor, up or down, cannot be told from a pole or zero of L.
 _FARTHEST_LIMIT = 1e10

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim.linear.arrays import EPS, Array, unpacked
+from dmsim.linear.band import EVERYWHERE, checked_band, nyquist, warp
+from dmsim.linear.frequency_data import Measured
+from dmsim.linear.loop import Loop, Points, chosen_points, one_point
+from dmsim.linear.stability import split
 from dmsim.margins.analysis import analysable, disk_margin, points_together
-from dmsim.margins.arrays import EPS, Array, unpacked
-from dmsim.margins.band import EVERYWHERE, checked_band, nyquist, warp
 from dmsim.margins.disk import Disk, reciprocal
-from dmsim.margins.loop import Loop, Points, chosen_points, one_point
-from dmsim.margins.measured import Measured
-from dmsim.margins.scaling import upper_bounds
-from dmsim.margins.stability import split
+from dmsim.margins.mu.upper_bound import upper_bounds
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 
 from dmsim._errors import InputError, within
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 Kind = Literal["interior", "half-plane", "exterior"]
 

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from dmsim._errors import InputError, listing
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import EVERYWHERE, Band, nyquist
-from dmsim.margins.destabilizer import destabilizer, real_destabilizer
+from dmsim._errors import listing
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import Band, nyquist
+from dmsim.linear.frequency_data import Measured
+from dmsim.linear.interpolation import Interpolant
 from dmsim.margins.disk import reciprocal
-from dmsim.margins.interpolation import Interpolant
-from dmsim.margins.loop import check_square, distinct
-from dmsim.margins.realization import check_finite, check_size, sample_time
+from dmsim.margins.mu.lower_bound import destabilizer, real_destabilizer
+from dmsim.margins.mu.upper_bound import best_scaling, norms, rough_logs, upper_bounds
 from dmsim.margins.result import NO_FEEDBACK, DiskMargin
-from dmsim.margins.scaling import best_scaling, norms, rough_logs, upper_bounds
 
 # The data are sparse where M moves by this share of its peak between two samples, and where half
 # of the samples predict the others no better than the second share.
@@ -25,72 +23,6 @@ _SPARSE, _DOUBTFUL = 0.2, 0.03
 _POOR_QUALITY = 0.95
 
 AT_DATA_EDGE = "The worst case is at the edge of the data"
-
-
-def is_measured(loop: Any) -> bool:
-    """Whether this is a python-control `FrequencyResponseData`."""
-    return hasattr(loop, "frdata")
-
-
-class Measured:
-    """The sensitivity S = (I + L)⁻¹ at the rising frequencies `omega`."""
-
-    def __init__(self, data: Any) -> None:
-        check_square(data.noutputs, data.ninputs)
-        check_size(0, data.ninputs, "The measured response")
-        self.points = distinct(data.input_labels)
-        dt, notes = sample_time(data)
-        self.dt = dt or 0.0
-        omega, values = np.asarray(data.omega, float), np.moveaxis(data.frdata, -1, 0)
-        check_finite(omega, "The list of frequencies")
-        check_finite(values, "The measured response")
-        self.omega, order = np.unique(omega, return_index=True)
-        if len(order) < len(omega) or len(order) < 2 or self.omega[0] < 0:
-            raise InputError(
-                "A measured response needs two or more frequencies, none negative and none"
-                " repeated. Average repeated measurements first."
-            )
-        if self.omega[-1] > nyquist(self.dt) * (1 + 1e-9):
-            raise InputError(
-                f"The data reach {self.omega[-1]:.6g} rad/s, past the Nyquist frequency of"
-                f" {nyquist(self.dt):.6g} rad/s. Check dt and the unit, or cut the data."
-            )
-        try:
-            self.sensitivity = np.linalg.inv(np.eye(len(self.points)) + values[order])
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "The measured loop passes through −1, so its closed loop has a pole on the"
-                " stability boundary and no margin. Check the sign of the feedback."
-            ) from None
-        quality = getattr(data, "quality", None)
-        self.quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
-        self.notes = (
-            "Stability was assumed, since a measured response cannot show it. The margin holds"
-            f" only from {self.omega[0]:.4g} to {self.omega[-1]:.4g} rad/s, where there are data.",
-            *notes,
-            *getattr(data, "notes", ()),
-        )
-
-    def span(self, band: Band | None) -> Band:
-        """The part of a band that the data cover."""
-        low, high = band or EVERYWHERE
-        low, high = max(low, float(self.omega[0])), min(high, float(self.omega[-1]))
-        if low >= high:
-            raise InputError(
-                f"The band {band!r} holds no data, which run from {self.omega[0]:.4g} to"
-                f" {self.omega[-1]:.4g} rad/s. Widen it."
-            )
-        return low, high
-
-    def grid(self, band: Band | None) -> Array:
-        """The measured frequencies in a band, with its edges."""
-        low, high = self.span(band)
-        return np.array([low, *self.omega[(low < self.omega) & (self.omega < high)], high])
-
-    def curve(self, names: tuple[str, ...], shift: float) -> Interpolant:
-        """S + shift·I at some points, as a function of frequency."""
-        index = [self.points.index(name) for name in names]
-        return Interpolant(self.omega, self.sensitivity[:, index][:, :, index], shift)
 
 
 def measured_margin(

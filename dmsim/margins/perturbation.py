@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from dmsim._errors import InputError, within
-from dmsim.margins.arrays import Matrices
-from dmsim.margins.band import warp
+from dmsim.linear.arrays import Matrices
+from dmsim.linear.band import warp
 
 if TYPE_CHECKING:
     from dmsim.margins.result import DiskMargin

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dmsim.margins.band import Band
+from dmsim.linear.band import Band
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients, first_order
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.realization import realize
+from dmsim.linear.realization import realize
 from dmsim.modeling.signals import States
 from dmsim.modeling.symbol import Symbol
 

@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.modeling.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.signals import Taps

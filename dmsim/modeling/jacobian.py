@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.margins.arrays import EPS, Array
+from dmsim.linear.arrays import EPS, Array
 from dmsim.modeling.evaluation import Evaluator
 
 # Relative steps. A finer one is tried only for the entries that a coarser one left in doubt.

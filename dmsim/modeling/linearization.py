@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError, listing
-from dmsim.margins.arrays import Array, balancing, reachability
-from dmsim.margins.loop import Loop, Points, chosen_points
+from dmsim.linear.arrays import Array, balancing, reachability
+from dmsim.linear.loop import Loop, Points, chosen_points
 from dmsim.modeling.evaluation import Evaluator
 from dmsim.modeling.jacobian import Jacobian, checked_jacobian
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 # Arguments count as the same if their expressions match to this depth.
 _DEPTH = 4

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.margins.realization import check_size
+from dmsim.linear.realization import check_size
 from dmsim.modeling.signals import Signals, States, TapFinder, finite_numbers, number, returned
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 _RESTARTS = 6
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, TrimError, listing
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.modeling.evaluation import Evaluator, run_plain
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names
+from dmsim.linear.arrays import Array
 from dmsim.margins.analysis import analysable, disk_margin
-from dmsim.margins.arrays import Array
 from dmsim.margins.curve import open_response, pick_frequencies
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin

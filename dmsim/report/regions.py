@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.margins.disk import Disk, Region
 from dmsim.margins.result import DiskMargin
 

@@ -13,13 +13,13 @@ import numpy as np
 from scipy import linalg
 
 from dmsim.campaign.stored import Stored
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import nyquist
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import nyquist
+from dmsim.linear.frequency_data import Measured
+from dmsim.linear.loop import Loop
 from dmsim.margins.curve import pick_frequencies
-from dmsim.margins.loop import Loop
-from dmsim.margins.measured import Measured
+from dmsim.margins.mu.upper_bound import norms, rough_logs, upper_bounds
 from dmsim.margins.result import DiskMargin
-from dmsim.margins.scaling import norms, rough_logs, upper_bounds
 
 _FREQUENCIES = 48
 # Each round halves this many of the intervals over which the response moves the most.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint

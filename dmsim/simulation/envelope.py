@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 WINDOWS = 4
 # An oscillation this much smaller than the response's peak has died away.

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import Array
-from dmsim.margins.loop import Loop
+from dmsim.linear.arrays import Array
+from dmsim.linear.loop import Loop
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.linearization import linearize
 from dmsim.modeling.model import Model

@@ -17,7 +17,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmsim.margins.arrays import Array, eigenvalues
+from dmsim.linear.arrays import Array, eigenvalues
 from dmsim.modeling.evaluation import Evaluator, Graph
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection, own_states

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dmsim._errors import InputError, check_names
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Named
 from dmsim.modeling.signals import finite_numbers, number
 

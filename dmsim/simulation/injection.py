@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names
-from dmsim.margins.arrays import Array, Matrices
-from dmsim.margins.loop import Loop
+from dmsim.linear.arrays import Array, Matrices
+from dmsim.linear.loop import Loop
+from dmsim.linear.realization import realize
 from dmsim.margins.perturbation import coefficients, first_order
-from dmsim.margins.realization import realize
 from dmsim.margins.result import DiskMargin
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.simulation.envelope import trend
 from dmsim.simulation.experiment import PULSE_SAMPLES, Experiment, Reading
 from dmsim.simulation.forcing import pulse

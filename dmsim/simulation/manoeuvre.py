@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model
 from dmsim.simulation.envelope import WINDOWS, trend
 from dmsim.simulation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 FEWEST_SAMPLES = 40
 

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmsim._errors import InputError, check_names
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import Band, checked_band, nyquist
-from dmsim.margins.loop import Points, chosen_points, labelled
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import Band, checked_band, nyquist
+from dmsim.linear.loop import Points, chosen_points, labelled
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.experiment import tap_sizes
 from dmsim.simulation.forcing import Forcing

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import EPS, Array
+from dmsim.linear.arrays import EPS, Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
 from dmsim.modeling.stepped import SteppedModel, Stepper

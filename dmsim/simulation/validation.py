@@ -9,7 +9,7 @@ from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
 
 from dmsim._errors import InputError, check_names, listing, within
-from dmsim.margins.band import nyquist, on_edge
+from dmsim.linear.band import nyquist, on_edge
 from dmsim.margins.measured import AT_DATA_EDGE
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point

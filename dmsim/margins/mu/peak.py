@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import Band
-from dmsim.margins.chords import clear_by_chords
-from dmsim.margins.crossings import level_crossings
-from dmsim.margins.destabilizer import destabilizer, real_destabilizer
-from dmsim.margins.response import Response
-from dmsim.margins.scaling import Scaled, best_scaling, norms, rough_logs
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import Band
+from dmsim.linear.response import Response
+from dmsim.margins.mu.crossings import level_crossings
+from dmsim.margins.mu.curvature_bound import clear_by_chords
+from dmsim.margins.mu.lower_bound import destabilizer, real_destabilizer
+from dmsim.margins.mu.upper_bound import Scaled, best_scaling, norms, rough_logs
 
 ONE_POINT_TOLERANCE = 1e-9
 # After this many eigenvalue problems the level is raised, tenfold in its excess each time.

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmsim.margins.arrays import Array, eigenvalues
-from dmsim.margins.scaling import Scaled
+from dmsim.linear.arrays import Array, eigenvalues
+from dmsim.margins.mu.upper_bound import Scaled
 
 _EXTRA_STARTS = 10
 

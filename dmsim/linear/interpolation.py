@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
+from dmsim.linear.arrays import Array
 
 
 class Interpolant:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.margins.arrays import EPS, Array, unpacked
-from dmsim.margins.realization import Realization, check_finite, check_size, realize
+from dmsim.linear.arrays import EPS, Array, unpacked
+from dmsim.linear.realization import Realization, check_finite, check_size, realize
 
 if TYPE_CHECKING:
     import control

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, Matrices, packed, unpacked
+from dmsim.linear.arrays import EPS, Array, Matrices, packed, unpacked
 
 # The modal form costs a division a pole, and is used while it cannot lose more than this.
 _MODAL_ERROR = 2e-9

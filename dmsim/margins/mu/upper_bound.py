@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import Array, diagonal, svd
+from dmsim.linear.arrays import Array, diagonal, svd
 
 _LONGEST_STEP = 3.0
 # p rises by this factor once p times what is left to gain is below 1.

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import EPS, Array, balanced, diagonal, reachability, workspace
-from dmsim.margins.band import Band
-from dmsim.margins.loop import Loop
-from dmsim.margins.origin import without_origin
-from dmsim.margins.response import Response
+from dmsim.linear.arrays import EPS, Array, balanced, diagonal, reachability, workspace
+from dmsim.linear.band import Band
+from dmsim.linear.loop import Loop
+from dmsim.linear.origin import without_origin
+from dmsim.linear.response import Response
 
 # A pole is at the origin if this relative change to each row of A can put it there.
 _ORIGIN = 3e-13

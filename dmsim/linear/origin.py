@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from dmsim.margins.arrays import EPS, Array, balanced, eigenvalues, unpacked
-from dmsim.margins.response import resolved
+from dmsim.linear.arrays import EPS, Array, balanced, eigenvalues, unpacked
+from dmsim.linear.response import resolved
 
 
 def without_origin(system: Array, states: int, accuracy: float, noise: float) -> tuple[Array, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError
-from dmsim.margins.arrays import Array, balancing, packed
+from dmsim.linear.arrays import Array, balancing, packed
 
 MAX_STATES = 2000
 MAX_SIGNALS = 512

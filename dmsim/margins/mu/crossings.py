@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from dmsim.margins.arrays import Array, diagonal, eigenvalues
-from dmsim.margins.band import Band
-from dmsim.margins.response import Response
+from dmsim.linear.arrays import Array, diagonal, eigenvalues
+from dmsim.linear.band import Band
+from dmsim.linear.response import Response
 
 # Every eigenvalue this near the axis counts as a crossing. A false one costs one evaluation,
 # whereas a true one that rounding had pushed off the axis could hide a peak.

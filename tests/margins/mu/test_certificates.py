@@ -8,12 +8,12 @@ from pytest import approx
 from slycot import ab13md
 
 import dmsim
-from dmsim.margins import chords
-from dmsim.margins.band import EVERYWHERE
-from dmsim.margins.crossings import level_crossings
-from dmsim.margins.loop import as_loop
-from dmsim.margins.scaling import best_scaling, norms
-from dmsim.margins.stability import split
+from dmsim.linear.band import EVERYWHERE
+from dmsim.linear.loop import as_loop
+from dmsim.linear.stability import split
+from dmsim.margins.mu import curvature_bound
+from dmsim.margins.mu.crossings import level_crossings
+from dmsim.margins.mu.upper_bound import best_scaling, norms
 
 
 def response_of(loop):
@@ -50,7 +50,7 @@ def test_the_scaled_response_stays_within_its_bulge_of_the_chord(seed):
     scale = np.exp(first + shares * (last - first))
     scaled = response.at(low + shares[:, 0] * (high - low)) * scale[:, :, None] / scale[:, None]
     chord = scaled[0] + shares[:, :, None] * (scaled[-1] - scaled[0])
-    bulge = chords._bulge(response, np.r_[low, 0, first][None], np.r_[high, 0, last][None])
+    bulge = curvature_bound._bulge(response, np.r_[low, 0, first][None], np.r_[high, 0, last][None])
     assert np.linalg.norm(scaled - chord, 2, axis=(1, 2)).max() <= bulge[0]
 
 

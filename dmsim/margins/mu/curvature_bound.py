@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmsim.margins.arrays import Array
-from dmsim.margins.band import Band
-from dmsim.margins.response import Response
-from dmsim.margins.scaling import best_scaling, norms
+from dmsim.linear.arrays import Array
+from dmsim.linear.band import Band
+from dmsim.linear.response import Response
+from dmsim.margins.mu.upper_bound import best_scaling, norms
 
 _MOST_KNOTS = 400
 

@@ -1,0 +1,1 @@
+"""Linear loops: their matrices, their stability and their frequency response."""

@@ -1,0 +1,1 @@
+"""The structured singular value μ: its bounds at one frequency, and its peak over all."""
