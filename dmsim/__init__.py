@@ -32,10 +32,10 @@ _HOMES = {
     "OperatingPoint": "modeling.operating_point",
     "trim": "modeling.trimming",
     "linearize": "modeling.linearization",
-    "simulate": "simulation.run",
-    "Validation": "simulation.validation",
-    "validate": "simulation.validation",
-    "margin_vs_amplitude": "simulation.amplitude",
+    "simulate": "simulation.simulate",
+    "Validation": "validation.verdict",
+    "validate": "validation.verdict",
+    "margin_vs_amplitude": "validation.amplitude",
     "measure_loop": "simulation.multisine",
     "Campaign": "campaign.definition",
     "run_campaign": "campaign.runner",
@@ -97,11 +97,11 @@ if _TYPE_CHECKING:
     from dmsim.report.plots import plot_nyquist as plot_nyquist
     from dmsim.report.plots import plot_run as plot_run
     from dmsim.report.plots import plot_safe_region as plot_safe_region
-    from dmsim.simulation.amplitude import margin_vs_amplitude as margin_vs_amplitude
     from dmsim.simulation.multisine import measure_loop as measure_loop
-    from dmsim.simulation.run import simulate as simulate
-    from dmsim.simulation.validation import Validation as Validation
-    from dmsim.simulation.validation import validate as validate
+    from dmsim.simulation.simulate import simulate as simulate
+    from dmsim.validation.amplitude import margin_vs_amplitude as margin_vs_amplitude
+    from dmsim.validation.verdict import Validation as Validation
+    from dmsim.validation.verdict import validate as validate
 
 
 def __getattr__(name: str) -> object:

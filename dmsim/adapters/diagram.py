@@ -14,7 +14,7 @@ from dmsim._errors import InputError, check_names
 from dmsim.adapters.wiring import Block, Sum, Wiring, algebraic_loop, varies_in_time
 from dmsim.modeling.model import Model, Trim
 from dmsim.modeling.signals import Signals, finite_numbers
-from dmsim.modeling.symbol import Symbol, Untraceable, expression
+from dmsim.modeling.tracing.symbol import Symbol, Untraceable, expression
 
 
 def from_control(

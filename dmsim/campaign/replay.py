@@ -54,7 +54,7 @@ def replay(
     warn: Callable[[str], None],
 ) -> xr.Dataset:
     """Simulate with `scale` times the perturbation and `size` times the campaign's manoeuvre."""
-    from dmsim.simulation.validation import run_at
+    from dmsim.validation.verdict import run_at
 
     if not (0 <= scale < math.inf and 0 < size < math.inf):
         raise InputError("--scale must be a number from 0 up, and --size one above 0.")

@@ -10,7 +10,7 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim.linear.realization import realize
 from dmsim.modeling.signals import States
-from dmsim.modeling.symbol import Symbol
+from dmsim.modeling.tracing.symbol import Symbol
 
 _HIGHEST_PADE_ORDER = 20
 _BAD_LIMITS = "An actuator's limits must be (low, high), and its rate_limit one positive number."

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmsim.linear.arrays import EPS, Array
-from dmsim.modeling.evaluation import Evaluator
+from dmsim.modeling.tracing.evaluation import Evaluator
 
 # Relative steps. A finer one is tried only for the entries that a coarser one left in doubt.
 _STEPS = (1e-5, 1e-8, 1e-11, 1e-14)

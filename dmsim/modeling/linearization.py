@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
 
 from dmsim._errors import InputError, listing
-from dmsim.linear.arrays import Array, balancing, reachability
+from dmsim.linear.arrays import Array
 from dmsim.linear.loop import Loop, Points, chosen_points
-from dmsim.modeling.evaluation import Evaluator
 from dmsim.modeling.jacobian import Jacobian, checked_jacobian
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
+from dmsim.modeling.sampling import hold
+from dmsim.modeling.tracing.evaluation import Evaluator
 
 # The relative error of slopes that come from differences.
 _DIFFERENCE_ACCURACY = 1e-9
@@ -47,7 +47,7 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
             args[evaluate.offsets][held] = [op.signals[model.taps[k]] for k in held]
             found.append(_slopes(evaluate, args, chosen + held))
             labels.append(labels[0] + [model.taps[k] for k in held])
-        _hold(system, evaluate, found[0].slopes, found[-1].slopes[:n], chosen, held)
+        hold(system, evaluate, found[0].slopes, found[-1].slopes[:n], chosen, held)
 
     notes = list(op.notes)
     for kind, remark in _REMARKS.items():
@@ -74,30 +74,3 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
 def _slopes(evaluate: Evaluator, args: Array, taps: list[int]) -> Jacobian:
     columns = np.array([*range(evaluate.n), *(evaluate.offsets.start + k for k in taps)])
     return checked_jacobian(evaluate, args, columns)
-
-
-def _hold(
-    system: Array,
-    evaluate: Evaluator,
-    at_sample: Array,
-    between: Array,
-    chosen: list[int],
-    held: list[int],
-) -> None:
-    """Replace the continuous states' rows of `system` by their values one sample later."""
-    model, n = evaluate.model, evaluate.n
-    continuous = np.array([name not in model.sampled for name in model.states])
-    # Over one sample, everything but the continuous states is constant.
-    size = between.shape[1]
-    flow = np.zeros((size, size))
-    flow[:n] = between * continuous[:, None] * model.dt
-    flow[:, [n + i for i, k in enumerate(chosen) if k in held]] = 0.0
-    if not np.isfinite(flow).all():
-        system[:n] = between[:, : system.shape[1]] * np.nan
-        return
-    scale = balancing(flow)
-    ratios = scale / scale[:, None]
-    # Masking keeps exact zeros exact: they show which states the points cannot move.
-    transition = linalg.expm(flow * ratios) / ratios * reachability(flow)
-    start = np.vstack([np.eye(system.shape[1]), at_sample[[n + k for k in held]]])
-    system[:n][continuous] = (transition[:n] @ start)[continuous]

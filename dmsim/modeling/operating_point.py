@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.modeling.evaluation import Evaluator
 from dmsim.modeling.model import Model
 from dmsim.modeling.stepped import SteppedModel
+from dmsim.modeling.tracing.evaluation import Evaluator
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.modeling.lookups import look_up
-from dmsim.modeling.symbol import Symbol, expression
+from dmsim.modeling.tracing.lookups import look_up
+from dmsim.modeling.tracing.symbol import Symbol, expression
 
 _SCALARS = frozenset([float, int, np.float64])
 

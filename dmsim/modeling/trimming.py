@@ -10,12 +10,12 @@ import numpy as np
 
 from dmsim._errors import InputError, TrimError, listing
 from dmsim.linear.arrays import Array
-from dmsim.modeling.evaluation import Evaluator, run_plain
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint
+from dmsim.modeling.root_finding import Attempt, Problem, is_unique, newton, solve
 from dmsim.modeling.signals import number
-from dmsim.modeling.solver import Attempt, Problem, is_unique, newton, solve
 from dmsim.modeling.stepped import SteppedModel, settle
+from dmsim.modeling.tracing.evaluation import Evaluator, run_plain
 
 _EQUATIONS_NAMED = 4
 

@@ -1,1 +1,1 @@
-"""Integration, injection, mode fitting, validation and multisine measurement."""
+"""Nonlinear runs, with perturbations or multisines injected at the taps."""

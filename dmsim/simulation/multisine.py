@@ -18,12 +18,12 @@ from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, nyquist
 from dmsim.linear.loop import Points, chosen_points, labelled
 from dmsim.modeling.operating_point import OperatingPoint
-from dmsim.simulation.experiment import tap_sizes
+from dmsim.simulation.engine import Plan, Rig
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
-from dmsim.simulation.modes import FEWEST_SAMPLES, fit_modes
-from dmsim.simulation.rig import Plan, Rig
-from dmsim.simulation.run import positive
+from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
+from dmsim.simulation.simulate import positive
+from dmsim.simulation.small_signal import tap_sizes
 
 if TYPE_CHECKING:
     import control

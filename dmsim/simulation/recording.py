@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim.modeling.operating_point import OperatingPoint
-from dmsim.simulation.rig import Trace
+from dmsim.simulation.engine import Trace
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import dmsim
-from dmsim.modeling.evaluation import SlowPathWarning
+from dmsim.modeling.tracing.evaluation import SlowPathWarning
 
-pytestmark = pytest.mark.filterwarnings("error::dmsim.modeling.evaluation.SlowPathWarning")
+pytestmark = pytest.mark.filterwarnings("error::dmsim.modeling.tracing.evaluation.SlowPathWarning")
 
 
 def static(name, function, inputs, outputs, **options):

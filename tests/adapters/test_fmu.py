@@ -14,7 +14,7 @@ import pytest
 
 import dmsim
 
-pytestmark = pytest.mark.filterwarnings("error::dmsim.modeling.evaluation.SlowPathWarning")
+pytestmark = pytest.mark.filterwarnings("error::dmsim.modeling.tracing.evaluation.SlowPathWarning")
 
 DT = 0.01
 

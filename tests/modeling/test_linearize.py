@@ -12,7 +12,7 @@ from pytest import approx
 from scipy.interpolate import RegularGridInterpolator
 
 import dmsim
-from dmsim.modeling.evaluation import SlowPathWarning
+from dmsim.modeling.tracing.evaluation import SlowPathWarning
 
 s = control.tf("s")
 both_paths = pytest.mark.parametrize("path", [lambda x: x, float], ids=["traced", "plain"])

@@ -11,7 +11,7 @@ from pendulums import pendulum
 from pytest import approx
 
 import dmsim
-from dmsim.simulation.experiment import Experiment
+from dmsim.validation.experiment import Experiment
 
 s = control.tf("s")
 THIRD_ORDER = 25 / (s**3 + 10 * s**2 + 10 * s + 10)

@@ -18,7 +18,7 @@ import casadi as ca
 import numpy as np
 
 from dmsim.linear.arrays import Array, eigenvalues
-from dmsim.modeling.evaluation import Evaluator, Graph
+from dmsim.modeling.tracing.evaluation import Evaluator, Graph
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection, own_states
 

@@ -21,11 +21,11 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.linear.arrays import Array
-from dmsim.modeling.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.signals import Taps
-from dmsim.modeling.surroundings import Surroundings
-from dmsim.modeling.symbol import Symbol, expression
+from dmsim.modeling.tracing.cache import Surroundings
+from dmsim.modeling.tracing.lookups import collecting, filled_in, jacobian
+from dmsim.modeling.tracing.symbol import Symbol, expression
 
 # CasADi's expressions share reference counts that are not safe across threads.
 BUILDING = threading.RLock()

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmsim.linear.arrays import Array
-from dmsim.simulation.envelope import trend
-from dmsim.simulation.experiment import PULSE_SAMPLES, Experiment, Reading
+from dmsim.simulation.engine import Plan, Trace
 from dmsim.simulation.forcing import pulse
-from dmsim.simulation.modes import FEWEST_SAMPLES, Fit, Mode, fit_modes
-from dmsim.simulation.rig import Plan, Trace
+from dmsim.simulation.modal_fit import FEWEST_SAMPLES, Fit, Mode, fit_modes
+from dmsim.simulation.small_signal import PULSE_SAMPLES
+from dmsim.validation.envelope import trend
+from dmsim.validation.experiment import Experiment, Reading
 
 # A run is read only until it has grown this much, while it is still a small signal.
 _LINEAR_GROWTH = 300.0

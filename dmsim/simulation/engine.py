@@ -13,9 +13,9 @@ from dmsim.linear.arrays import EPS, Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
 from dmsim.modeling.stepped import SteppedModel, Stepper
-from dmsim.simulation.flow import CHUNK, LONG_CHUNK, Flow
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
+from dmsim.simulation.integrator import CHUNK, LONG_CHUNK, Flow
 
 MAX_SAMPLES = 20_000_000
 # A state this many times its own size from the trim has left for good.

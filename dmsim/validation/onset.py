@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dmsim._errors import InputError
 from dmsim.margins.perturbation import coefficients
 from dmsim.margins.result import DiskMargin
-from dmsim.simulation.experiment import ABOVE, BELOW, Reading
+from dmsim.validation.experiment import ABOVE, BELOW, Reading
 
 LARGEST_SCALE = 10.0
 _RESOLUTION = 0.009

@@ -14,12 +14,12 @@ from dmsim.linear.arrays import Array
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint
-from dmsim.simulation.experiment import Experiment
 from dmsim.simulation.forcing import Inputs
-from dmsim.simulation.manoeuvre import Manoeuvre
-from dmsim.simulation.onset import find_onset
-from dmsim.simulation.run import positive
-from dmsim.simulation.validation import why_not_injectable
+from dmsim.simulation.simulate import positive
+from dmsim.validation.experiment import Experiment
+from dmsim.validation.manoeuvre import Manoeuvre
+from dmsim.validation.onset import find_onset
+from dmsim.validation.verdict import why_not_injectable
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,13 +13,13 @@ from dmsim.linear.band import nyquist, on_edge
 from dmsim.margins.measured import AT_DATA_EDGE
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point
-from dmsim.simulation.experiment import ABOVE, BELOW, Experiment, Reading
 from dmsim.simulation.forcing import Inputs
-from dmsim.simulation.kick import Kick
-from dmsim.simulation.manoeuvre import Manoeuvre
-from dmsim.simulation.onset import Onset, find_onset, injectable
 from dmsim.simulation.recording import Recording
-from dmsim.simulation.run import MAX_RECORDS, positive
+from dmsim.simulation.simulate import MAX_RECORDS, positive
+from dmsim.validation.experiment import ABOVE, BELOW, Experiment, Reading
+from dmsim.validation.manoeuvre import Manoeuvre
+from dmsim.validation.onset import Onset, find_onset, injectable
+from dmsim.validation.pulse_test import Kick
 
 if TYPE_CHECKING:
     import xarray as xr

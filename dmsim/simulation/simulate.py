@@ -12,10 +12,10 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.modeling.signals import number
+from dmsim.simulation.engine import Plan, Rig
 from dmsim.simulation.forcing import Inputs, from_inputs, initial_offsets
 from dmsim.simulation.injection import from_systems
 from dmsim.simulation.recording import Recording
-from dmsim.simulation.rig import Plan, Rig
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,12 +12,12 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model
-from dmsim.simulation.envelope import WINDOWS, trend
-from dmsim.simulation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading
+from dmsim.simulation.engine import Plan, Trace
 from dmsim.simulation.forcing import Forcing, Inputs, from_inputs, initial_offsets
-from dmsim.simulation.kick import SWALLOWED, Kick
-from dmsim.simulation.modes import FEWEST_SAMPLES, fit_modes
-from dmsim.simulation.rig import Plan, Trace
+from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
+from dmsim.validation.envelope import WINDOWS, trend
+from dmsim.validation.experiment import BELOW, SAMPLES_PER_PERIOD, Experiment, Reading
+from dmsim.validation.pulse_test import SWALLOWED, Kick
 
 # A copy this much smaller shows what the response would be if the loop stayed linear.
 _SMALL = 1e-3

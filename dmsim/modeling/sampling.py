@@ -1,0 +1,36 @@
+"""The exact zero-order hold of a model that has a sample time."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from dmsim.linear.arrays import Array, balancing, reachability
+from dmsim.modeling.tracing.evaluation import Evaluator
+
+
+def hold(
+    system: Array,
+    evaluate: Evaluator,
+    at_sample: Array,
+    between: Array,
+    chosen: list[int],
+    held: list[int],
+) -> None:
+    """Replace the continuous states' rows of `system` by their values one sample later."""
+    model, n = evaluate.model, evaluate.n
+    continuous = np.array([name not in model.sampled for name in model.states])
+    # Over one sample, everything but the continuous states is constant.
+    size = between.shape[1]
+    flow = np.zeros((size, size))
+    flow[:n] = between * continuous[:, None] * model.dt
+    flow[:, [n + i for i, k in enumerate(chosen) if k in held]] = 0.0
+    if not np.isfinite(flow).all():
+        system[:n] = between[:, : system.shape[1]] * np.nan
+        return
+    scale = balancing(flow)
+    ratios = scale / scale[:, None]
+    # Masking keeps exact zeros exact: they show which states the points cannot move.
+    transition = linalg.expm(flow * ratios) / ratios * reachability(flow)
+    start = np.vstack([np.eye(system.shape[1]), at_sample[[n + k for k in held]]])
+    system[:n][continuous] = (transition[:n] @ start)[continuous]

@@ -1,0 +1,1 @@
+"""Whether the nonlinear simulation bears out a margin."""
