@@ -41,11 +41,11 @@ _HOMES = {
     "run_campaign": "campaign.runner",
     "open_results": "campaign.stored",
     "check_results": "campaign.stored",
-    "from_control": "adapters.diagram",
-    "from_fmu": "adapters.fmu",
-    "from_jsbsim": "adapters.jsbsim",
+    "from_control": "adapters.control.diagram",
+    "from_fmu": "adapters.fmu.model",
+    "from_jsbsim": "adapters.jsbsim.model",
     "read_mat": "adapters.matlab",
-    "read_response": "adapters.measured",
+    "read_response": "adapters.frequency_table",
     "plot_amplitude": "report.plots",
     "plot_disk": "report.plots",
     "plot_margin_curve": "report.plots",
@@ -60,11 +60,11 @@ __all__ = sorted(_HOMES)
 if _TYPE_CHECKING:
     from dmsim._errors import InputError as InputError
     from dmsim._errors import TrimError as TrimError
-    from dmsim.adapters.diagram import from_control as from_control
-    from dmsim.adapters.fmu import from_fmu as from_fmu
-    from dmsim.adapters.jsbsim import from_jsbsim as from_jsbsim
+    from dmsim.adapters.control.diagram import from_control as from_control
+    from dmsim.adapters.fmu.model import from_fmu as from_fmu
+    from dmsim.adapters.frequency_table import read_response as read_response
+    from dmsim.adapters.jsbsim.model import from_jsbsim as from_jsbsim
     from dmsim.adapters.matlab import read_mat as read_mat
-    from dmsim.adapters.measured import read_response as read_response
     from dmsim.campaign.definition import Campaign as Campaign
     from dmsim.campaign.runner import run_campaign as run_campaign
     from dmsim.campaign.stored import check_results as check_results

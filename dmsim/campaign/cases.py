@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, unknown_name
-from dmsim.adapters.text import MEGABYTE, TextTable, read_table, read_text
+from dmsim.adapters.delimited import MEGABYTE, TextTable, read_table, read_text
 from dmsim.campaign.settings import MOST_CASES, CaseFile, Disperse, Settings, too_many_cases
 
 _LARGEST_LIST = 200 * MEGABYTE

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dmsim._errors import InputError
-from dmsim.adapters.text import read_text
+from dmsim.adapters.delimited import read_text
 from dmsim.campaign.settings import Settings, parse_settings
 
 # In `[0,25, 0,35]` TOML sees four whole numbers.

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from dmsim._errors import InputError
-from dmsim.adapters.text import MEGABYTE
+from dmsim.adapters.delimited import MEGABYTE
 from dmsim.campaign.loading import LoadedModel, relative
 from dmsim.campaign.tracking import OPAQUE, Opened, imported_files, is_library, named_files
 

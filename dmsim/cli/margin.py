@@ -70,7 +70,7 @@ def margin(
 def _read(file: Path, columns: str | None, negate: bool) -> dict[tuple[int, ...], Any]:
     """Each loop in the file, by its place in the grid, counted from 1 as MATLAB does."""
     if file.suffix.lower() != ".mat":
-        from dmsim.adapters.measured import read_response
+        from dmsim.adapters.frequency_table import read_response
 
         described = None if columns is None else columns.split(",")
         return {(): read_response(file, columns=described, negate=negate)}

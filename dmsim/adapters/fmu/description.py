@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim.adapters.delimited import MEGABYTE
 from dmsim.adapters.extras import import_extra
-from dmsim.adapters.text import MEGABYTE
 
 SIZE_LIMIT = 500 * MEGABYTE
 _FLOATS = ("Real", "Float64", "Float32")

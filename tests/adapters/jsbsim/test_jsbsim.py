@@ -13,7 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import dmsim
-from dmsim.adapters.jsbsim_files import gather
+from dmsim.adapters.jsbsim.files import gather
 
 ROOT = Path(__file__).parents[2]
 SHIPPED = Path(jsbsim.get_default_root_dir(), "aircraft")

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 from dmsim._errors import InputError
 from dmsim.adapters.extras import import_extra
-from dmsim.adapters.fmu_description import Scalar, describe, scalars
+from dmsim.adapters.fmu.description import Scalar, describe, scalars
 
 _MOST_EVENT_PASSES = 100
 

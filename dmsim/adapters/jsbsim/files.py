@@ -11,8 +11,8 @@ from xml.dom import minidom
 from xml.parsers.expat import ExpatError
 
 from dmsim._errors import InputError, unknown_name
+from dmsim.adapters.delimited import MEGABYTE, check_file
 from dmsim.adapters.extras import import_extra
-from dmsim.adapters.text import MEGABYTE, check_file
 
 SIZE_LIMIT = 50 * MEGABYTE
 _MAIN_FILE = "aircraft/dmsim_aircraft.xml"

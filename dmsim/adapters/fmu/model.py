@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.adapters.fmu_description import SIZE_LIMIT, describe, element_names
-from dmsim.adapters.fmu_unit import Unit
-from dmsim.adapters.text import check_file
+from dmsim.adapters.delimited import check_file
+from dmsim.adapters.fmu.description import SIZE_LIMIT, describe, element_names
+from dmsim.adapters.fmu.unit import Unit
 from dmsim.modeling.model import Model, Trim
 from dmsim.modeling.signals import Signals, number, returned
 from dmsim.modeling.stepped import SteppedModel

@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dmsim._errors import InputError, TrimError, unknown_name
-from dmsim.adapters import jsbsim_files
 from dmsim.adapters.extras import import_extra
+from dmsim.adapters.jsbsim import files as jsbsim_files
 from dmsim.modeling.stepped import SteppedModel
 
 _LONGEST_STEP = 1 / 120

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError, check_names
-from dmsim.adapters.wiring import Block, Sum, Wiring, algebraic_loop, varies_in_time
+from dmsim.adapters.control.wiring import Block, Sum, Wiring, algebraic_loop, varies_in_time
 from dmsim.modeling.model import Model, Trim
 from dmsim.modeling.signals import Signals, finite_numbers
 from dmsim.modeling.tracing.symbol import Symbol, Untraceable, expression

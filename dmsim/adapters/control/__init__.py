@@ -1,0 +1,1 @@
+"""python-control's block diagrams as models."""
