@@ -37,10 +37,10 @@ _HOMES = {
     "validate": "validation.verdict",
     "margin_vs_amplitude": "validation.amplitude",
     "measure_loop": "simulation.multisine",
-    "Campaign": "campaign.definition",
+    "Campaign": "campaign.spec.campaign",
     "run_campaign": "campaign.runner",
-    "open_results": "campaign.stored",
-    "check_results": "campaign.stored",
+    "open_results": "results.reader",
+    "check_results": "results.reader",
     "from_control": "adapters.control.diagram",
     "from_fmu": "adapters.fmu.model",
     "from_jsbsim": "adapters.jsbsim.model",
@@ -65,10 +65,8 @@ if _TYPE_CHECKING:
     from dmsim.adapters.frequency_table import read_response as read_response
     from dmsim.adapters.jsbsim.model import from_jsbsim as from_jsbsim
     from dmsim.adapters.matlab import read_mat as read_mat
-    from dmsim.campaign.definition import Campaign as Campaign
     from dmsim.campaign.runner import run_campaign as run_campaign
-    from dmsim.campaign.stored import check_results as check_results
-    from dmsim.campaign.stored import open_results as open_results
+    from dmsim.campaign.spec.campaign import Campaign as Campaign
     from dmsim.linear.loop import Loop as Loop
     from dmsim.linear.loop import close_loop as close_loop
     from dmsim.margins.analysis import disk_margin as disk_margin
@@ -97,6 +95,8 @@ if _TYPE_CHECKING:
     from dmsim.report.plots import plot_nyquist as plot_nyquist
     from dmsim.report.plots import plot_run as plot_run
     from dmsim.report.plots import plot_safe_region as plot_safe_region
+    from dmsim.results.reader import check_results as check_results
+    from dmsim.results.reader import open_results as open_results
     from dmsim.simulation.multisine import measure_loop as measure_loop
     from dmsim.simulation.simulate import simulate as simulate
     from dmsim.validation.amplitude import margin_vs_amplitude as margin_vs_amplitude

@@ -1,33 +1,22 @@
-"""Text files and delimited tables, as editors, spreadsheets and instruments save them."""
+"""Delimited tables, as editors, spreadsheets and instruments save them."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import os
 import re
-import stat
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from dmsim._errors import InputError
+from dmsim._files import MEGABYTE, read_text
 
-MEGABYTE = 10**6
 _MOST_PREAMBLE_LINES = 500
 _SAMPLED_LINES = 25
 _LONGEST_NUMBER = 100
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 # The space keeps a spreadsheet's "#N/A" from passing as a comment, which would drop its row.
 _COMMENT = re.compile(r"\s*[#%!]+(\s|$)")
@@ -47,60 +36,6 @@ _TO_FLOAT = {
     mark: str.maketrans({mark: ".", "d": "e", "D": "e", **dict.fromkeys(group + " '’")})
     for mark, group in (".,", ",.")
 }
-
-
-def check_file(path: str | os.PathLike[str], limit: int) -> Path:
-    """Refuse, without reading it, anything but a regular file of at most `limit` bytes."""
-    path = Path(path)
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if not stat.S_ISREG(status.st_mode):
-        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
-        raise InputError(f"{path} is {kind}. Give the path of a file.")
-    if status.st_size > limit:
-        raise InputError(
-            f"{path} holds {status.st_size / MEGABYTE:.1f} MB, past the limit of "
-            f"{limit / MEGABYTE:g} MB. Save only the part that is needed."
-        )
-    return path
-
-
-def read_text(path: str | os.PathLike[str], limit: int = 10 * MEGABYTE) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain newlines."""
-    path = check_file(path, limit)
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if raw.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook or an archive. Save it as CSV or plain text.")
-    encoding = _marked_encoding(raw)
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path} is damaged {encoding} text. Save it as UTF-8.") from None
-        # A code page is not marked, but all agree on the ASCII of names and numbers.
-        text = raw.decode("cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    # Mostly ASCII text in UTF-16 has a zero in every other byte.
-    even, odd = raw[0:400:2], raw[1:400:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None
 
 
 def readings(cell: str) -> dict[str, float]:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmsim._errors import InputError, listing
-from dmsim.adapters.delimited import MEGABYTE, TextTable, read_table, readings
+from dmsim._files import MEGABYTE
+from dmsim.adapters.delimited import TextTable, read_table, readings
 
 if TYPE_CHECKING:
     import control

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from dmsim._errors import InputError, listing
-from dmsim.adapters.delimited import MEGABYTE, check_file
+from dmsim._files import MEGABYTE, check_file
 from dmsim.linear.realization import MAX_STATES
 
 SIZE_LIMIT = 100 * MEGABYTE

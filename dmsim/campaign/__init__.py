@@ -1,1 +1,1 @@
-"""Campaigns: the file, the cases, requirements, running on Dask and the stored result."""
+"""Running a model over many cases."""

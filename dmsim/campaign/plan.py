@@ -16,17 +16,17 @@ import numpy as np
 
 import dmsim
 from dmsim._errors import InputError, check_names
-from dmsim.campaign.analysis import Demand, Recipe
-from dmsim.campaign.cases import build_cases, check_values
-from dmsim.campaign.confirmation import Trial
-from dmsim.campaign.definition import Campaign, encoding_doubts
-from dmsim.campaign.inventory import Inventory, combined_hash
-from dmsim.campaign.loading import LoadedModel, Source, find_source
-from dmsim.campaign.pickling import hash_model, pickle_model
-from dmsim.campaign.search import Target
-from dmsim.campaign.settings import CaseFile, Measure, Require
-from dmsim.campaign.tracking import Opened, watching
-from dmsim.campaign.worker import Job
+from dmsim.campaign.execution.worker import Job
+from dmsim.campaign.sources.inventory import Inventory, combined_hash
+from dmsim.campaign.sources.loading import LoadedModel, Source, find_source
+from dmsim.campaign.sources.pickling import hash_model, pickle_model
+from dmsim.campaign.sources.tracking import Opened, watching
+from dmsim.campaign.spec.campaign import Campaign, encoding_doubts
+from dmsim.campaign.spec.cases import build_cases, check_values
+from dmsim.campaign.spec.settings import CaseFile, Measure, Require
+from dmsim.campaign.stages.margins import Demand, Recipe
+from dmsim.campaign.stages.search import Target
+from dmsim.campaign.stages.validation import Trial
 
 _LIBRARIES = ("numpy", "scipy", "casadi", "control", "xarray", "distributed")
 _LEAST_BUDGET = 10

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import dmsim
 from dmsim._errors import InputError, check_names, listing
-from dmsim.campaign.confirmation import Trial
-from dmsim.campaign.inventory import changed_files
-from dmsim.campaign.loading import LoadedModel, Source, describe_error, find_source
-from dmsim.campaign.stored import Stored
+from dmsim._files import changed_files
+from dmsim.campaign.sources.loading import LoadedModel, Source, describe_error, find_source
+from dmsim.campaign.stages.validation import Trial
+from dmsim.results.reader import Stored
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim._files import WriteError, changed_files
 from dmsim.campaign import selection
-from dmsim.campaign.assembly import Frame, assemble, outline
-from dmsim.campaign.collection import Collection
-from dmsim.campaign.definition import Campaign
-from dmsim.campaign.framing import frame_of
-from dmsim.campaign.inventory import changed_files
-from dmsim.campaign.journal import Journal, WriteError, locked, move_aside
+from dmsim.campaign.execution.pool import Pool, open_pool
+from dmsim.campaign.execution.progress import Reporter
+from dmsim.campaign.metadata import frame_of
 from dmsim.campaign.plan import Plan
-from dmsim.campaign.pool import Pool, open_pool
-from dmsim.campaign.progress import Reporter
+from dmsim.campaign.spec.campaign import Campaign
+from dmsim.results.collection import Collection
+from dmsim.results.dataset import Frame, assemble, outline
+from dmsim.results.journal import Journal, locked, move_aside
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -146,7 +146,7 @@ class _Run:
             tell(f"Moved the earlier result aside, to {self._given.with_name(moved.name)}")
 
     def _holds_other_result(self) -> bool:
-        from dmsim.campaign.netcdf import is_unfinished
+        from dmsim.results.netcdf import is_unfinished
 
         return self._out.exists() and not is_unfinished(self._out, self._plan.fingerprint)
 
@@ -174,7 +174,7 @@ class _Run:
         return frame_of(self._plan, self._out)
 
     def _store(self, result: xr.Dataset) -> None:
-        from dmsim.campaign.netcdf import write_result
+        from dmsim.results.netcdf import write_result
 
         write_result(result, self._out)
         self._stored = True

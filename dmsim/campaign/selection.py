@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dmsim.campaign import layout
-from dmsim.campaign.analysis import rebuild_margin
-from dmsim.campaign.collection import KEPT_RUNS, Collection
-from dmsim.campaign.confirmation import Suspect
 from dmsim.campaign.plan import Plan
-from dmsim.campaign.search import Hunt
+from dmsim.campaign.stages.search import Hunt
+from dmsim.campaign.stages.validation import Suspect
+from dmsim.results import schema
+from dmsim.results.collection import KEPT_RUNS, Collection
+from dmsim.results.records import rebuild_margin
 
 
 def hunts(plan: Plan, collection: Collection) -> list[Hunt]:
@@ -30,7 +30,7 @@ def hunts(plan: Plan, collection: Collection) -> list[Hunt]:
 
 def finished_hunts(collection: Collection) -> set[int]:
     slots = collection.found_rows() - collection.planned
-    return set((slots // layout.FOUND_PER_SEARCH).tolist())
+    return set((slots // schema.FOUND_PER_SEARCH).tolist())
 
 
 def validations(plan: Plan, collection: Collection) -> dict[int, bool]:

@@ -11,7 +11,7 @@ from typer.core import TyperGroup
 
 import dmsim
 from dmsim._errors import InputError
-from dmsim.campaign.progress import printable
+from dmsim._text import printable
 from dmsim.cli.init import init
 from dmsim.cli.margin import margin
 from dmsim.cli.replay import replay

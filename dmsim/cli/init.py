@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import dmsim
-from dmsim.campaign.progress import printable
+from dmsim._text import printable
 
 
 def init(

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from dmsim._errors import InputError, check_names
-from dmsim.campaign.progress import printable
+from dmsim._text import printable
 from dmsim.cli.results import ResultFile
 
 _FORMATS = (".png", ".svg", ".pdf", ".nc")
@@ -41,8 +41,8 @@ def replay(
     This runs the model's code that the result names.
     """
     from dmsim.campaign import replay as replaying
-    from dmsim.campaign.netcdf import is_result, write_result
-    from dmsim.campaign.stored import Stored
+    from dmsim.results.netcdf import is_result, write_result
+    from dmsim.results.reader import Stored
 
     if values and case is not None:
         raise InputError("Choose the case by its parameters or by --case, not by both.")
@@ -93,7 +93,7 @@ def _pairs(words: list[str]) -> dict[str, str]:
 def _draw(run: Any, signals: list[str], title: str, out: Path) -> None:
     from matplotlib.figure import Figure
 
-    from dmsim.campaign.journal import atomic
+    from dmsim._files import atomic
     from dmsim.report.plots import plot_run
 
     figure = Figure(figsize=(9, 1.2 + 2.2 * len(signals)), layout="constrained")

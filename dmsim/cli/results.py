@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dmsim.campaign.progress import printable
+from dmsim._text import printable
 
 ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="A file that `run` wrote.")]
 
@@ -19,9 +19,9 @@ def show(
     worst: Annotated[int, typer.Option(min=1, help="Cases to list for each analysis.")] = 3,
 ) -> None:
     """Print a result's summary and its worst cases."""
-    from dmsim.campaign.stored import Stored
     from dmsim.report.export import write_csv
     from dmsim.report.terminal import print_summary
+    from dmsim.results.reader import Stored
 
     stored = Stored(result)
     if csv is not None:
@@ -34,8 +34,8 @@ def show(
 
 def check(result: ResultFile) -> None:
     """A gate for CI. The exit status is 1 if a case misses a requirement or has no answer."""
-    from dmsim.campaign.stored import Stored
     from dmsim.report.terminal import print_gate
+    from dmsim.results.reader import Stored
 
     stored = Stored(result)
     print_gate(stored)

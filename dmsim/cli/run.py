@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dmsim._errors import InputError
-from dmsim.campaign.progress import printable
+from dmsim._text import printable
 
 
 def run(
@@ -33,8 +33,8 @@ def run(
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     result = run_campaign(file, out, workers=workers, scheduler=scheduler)
 
-    from dmsim.campaign.stored import Stored
     from dmsim.report.terminal import print_summary
+    from dmsim.results.reader import Stored
 
     stored = Stored(result)
     print_summary(stored)

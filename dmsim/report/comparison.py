@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, listing
-from dmsim.campaign.gate import counted
-from dmsim.campaign.stored import Stored
+from dmsim._text import counted
 from dmsim.report.overview import provenance
+from dmsim.results.reader import Stored
 
 # In the order in which a reviewer should read them.
 KINDS = (

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.campaign.stored import Result, Stored
 from dmsim.report.comparison import compare
 from dmsim.report.details import case_details, chosen_cases
 from dmsim.report.drivers import drivers
 from dmsim.report.overview import overview
+from dmsim.results.reader import Result, Stored
 
 MAX_CASES = 100_000
 

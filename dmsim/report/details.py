@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.campaign.stored import Stored
 from dmsim.margins.analysis import analysable
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients
@@ -18,6 +17,7 @@ from dmsim.margins.result import DiskMargin
 from dmsim.report import regions
 from dmsim.report.overview import outlines
 from dmsim.report.responses import Responses
+from dmsim.results.reader import Stored
 
 # Curves are kept for every case up to this many analyses in all, and for fewer past that, since
 # a large campaign's own numbers fill the file.

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from dmsim.campaign.stored import Stored
+from dmsim.results.reader import Stored
 
 _FEWEST_CASES = 8
 _MOST_BINS = 12

@@ -13,9 +13,9 @@ from typing import IO, Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.campaign import layout
-from dmsim.campaign.journal import atomic
-from dmsim.campaign.stored import Stored
+from dmsim._files import atomic
+from dmsim.results import schema
+from dmsim.results.reader import Stored
 
 # A spreadsheet that parts cells at semicolons starts a new cell there, whatever the quotes say.
 _FORMULA = re.compile(r'(^(?=\s*[=+\-@])|;(?="*[=+\-@]))')
@@ -37,7 +37,7 @@ def _columns(stored: Stored) -> Iterator[tuple[str, np.ndarray]]:
         yield "found_by_search", numbers >= stored.planned
     yield "analysis", cases["analysis"].values
     yield "status", cases["status"].values[:, None]
-    each = [name for name, variable in layout.OVER_CASES.items() if variable.dims == ("analysis",)]
+    each = [name for name, variable in schema.OVER_CASES.items() if variable.dims == ("analysis",)]
     words = ("verdict_reason", "notes")
     yield from ((name, cases[name].values) for name in each if name not in words)
     for i, requirement in enumerate(stored.requirements):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmsim.campaign.stored import Requirement, Stored
 from dmsim.margins.disk import Disk
 from dmsim.report import regions
+from dmsim.results.reader import Requirement, Stored
 
 _NUMBERS = (
     "alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg",

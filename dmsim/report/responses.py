@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from dmsim.campaign.stored import Stored
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import nyquist
 from dmsim.linear.frequency_data import Measured
@@ -20,6 +19,7 @@ from dmsim.linear.loop import Loop
 from dmsim.margins.curve import pick_frequencies
 from dmsim.margins.mu.upper_bound import norms, rough_logs, upper_bounds
 from dmsim.margins.result import DiskMargin
+from dmsim.results.reader import Stored
 
 _FREQUENCIES = 48
 # Each round halves this many of the intervals over which the response moves the most.

@@ -13,10 +13,9 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from dmsim.campaign import layout
-from dmsim.campaign.gate import counted
-from dmsim.campaign.progress import printable
-from dmsim.campaign.stored import Stored
+from dmsim._text import counted, printable
+from dmsim.results import schema
+from dmsim.results.reader import Stored
 
 _MOST_LISTED = 5
 _LONGEST_MESSAGE = 400
@@ -63,7 +62,7 @@ def print_summary(stored: Stored, worst: int = 1) -> None:
     page = _Page()
     status = stored.cases["status"].values[: stored.planned]
     title = f"{stored.dataset.attrs['name']}: {counted(stored.planned)}"
-    page.line(f"{title} ({_tally(status, layout.STATUSES)})", "bold")
+    page.line(f"{title} ({_tally(status, schema.STATUSES)})", "bold")
     _worst_cases(page, stored, worst)
     _found(page, stored)
     _requirements(page, stored)
@@ -238,7 +237,7 @@ def _qualifications(page: _Page, stored: Stored) -> None:
             page.line(f"  {line}")
 
     verdicts, reasons = cases["verdict"].values, cases["verdict_reason"].values
-    page.heading(f"Simulation: {_tally(verdicts, layout.VERDICTS) or 'no case was validated'}")
+    page.heading(f"Simulation: {_tally(verdicts, schema.VERDICTS) or 'no case was validated'}")
     names = list(stored.analyses)
     for verdict in ("contradicted", "inconclusive", "not_applicable", "confirmed"):
         word = verdict.upper() if verdict == "contradicted" else verdict

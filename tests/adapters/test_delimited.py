@@ -3,7 +3,8 @@
 import pytest
 
 from dmsim import InputError
-from dmsim.adapters.delimited import read_table, read_text
+from dmsim._files import read_text
+from dmsim.adapters.delimited import read_table
 
 PLAIN = "speed,xcg\n350,0.25\n1200.5,-3e-2\n"
 COLUMNS = [[350, 1200.5], [0.25, -0.03]]

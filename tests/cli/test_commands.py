@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 
 import dmsim
 from dmsim.campaign.plan import Plan
-from dmsim.campaign.stored import Stored
 from dmsim.cli.app import app
+from dmsim.results.reader import Stored
 
 ROOT = Path(__file__).parents[2]
 FIXTURE = ROOT / "tests" / "campaign" / "format1"

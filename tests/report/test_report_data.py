@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import dmsim
-from dmsim.campaign.stored import Stored
 from dmsim.report import dashboard, details
 from dmsim.report.comparison import KINDS, compare
 from dmsim.report.drivers import drivers
 from dmsim.report.overview import overview
+from dmsim.results.reader import Stored
 
 ROOT = Path(__file__).parents[2]
 

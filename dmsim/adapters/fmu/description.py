@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim.adapters.delimited import MEGABYTE
+from dmsim._files import MEGABYTE
 from dmsim.adapters.extras import import_extra
 
 SIZE_LIMIT = 500 * MEGABYTE

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
-from dmsim.adapters.delimited import check_file
+from dmsim._files import check_file
 from dmsim.adapters.fmu.description import SIZE_LIMIT, describe, element_names
 from dmsim.adapters.fmu.unit import Unit
 from dmsim.modeling.model import Model, Trim

@@ -11,7 +11,7 @@ from xml.dom import minidom
 from xml.parsers.expat import ExpatError
 
 from dmsim._errors import InputError, unknown_name
-from dmsim.adapters.delimited import MEGABYTE, check_file
+from dmsim._files import MEGABYTE, check_file
 from dmsim.adapters.extras import import_extra
 
 SIZE_LIMIT = 50 * MEGABYTE

@@ -31,7 +31,7 @@ from dmsim.modeling.tracing.symbol import Symbol, expression
 BUILDING = threading.RLock()
 
 _BATCH = 44
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[2])
 _LIBRARIES = (_PACKAGE, *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")))
 
 

@@ -1,0 +1,1 @@
+"""Handing out that work, on Dask or in this process."""

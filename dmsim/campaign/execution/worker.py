@@ -1,0 +1,154 @@
+"""The process that runs a model. It is apart from Dask, so that it can crash or be killed alone."""
+
+from __future__ import annotations
+
+import faulthandler
+import math
+import os
+import pickle
+import queue
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import dmsim
+from dmsim.campaign.sources.loading import LoadedModel, Source, describe_error
+from dmsim.campaign.sources.tracking import Opened, watching
+from dmsim.campaign.stages.margins import Recipe, analyse
+from dmsim.campaign.stages.validation import Trial, confirm, inconclusive
+from dmsim.results.records import Record
+
+# A batch ends after this long, which bounds what an interruption loses and keeps workers even.
+BATCH_SECONDS = 1.0
+# A process that no one has used for this long ends, since its client may have been killed.
+IDLE_SECONDS = 120.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. `sources` are the model, then the one to simulate if it differs.
+
+    `files` are those known to matter. `bundle` has their contents, for workers that lack them.
+    `timeouts` are in seconds, by phase.
+    """
+
+    token: str
+    version: str
+    folder: str
+    sources: tuple[Source, ...]
+    recipe: Recipe
+    trial: Trial
+    timeouts: dict[str, float]
+    files: tuple[str, ...]
+    bundle: dict[str, bytes] | None = None
+
+
+@dataclass
+class Remarks:
+    """What a model did on the side, since it was last asked."""
+
+    opened: Opened = field(default_factory=Opened)
+    warnings: set[str] = field(default_factory=set)
+
+    def add(self, other: Remarks) -> None:
+        self.opened.read |= other.opened.read
+        self.opened.written |= other.opened.written
+        self.warnings |= other.warnings
+
+
+def failure(phase: str, status: str, message: str) -> Record:
+    """The record of work that ended with the `status` error or timeout."""
+    if phase == "validation":
+        return inconclusive(f"The simulation failed. {message}")
+    return {"status": status, "message": message}
+
+
+class Bench:
+    """A job's models, loaded in this process."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._remarks = Remarks(Opened(read=set(job.files)))
+        with watching(self._remarks.opened), warnings.catch_warnings(record=True) as caught:
+            self._models = [LoadedModel(source) for source in job.sources]
+        self._remarks.warnings.update(str(warning.message) for warning in caught)
+
+    def run(self, phase: str, items: Sequence[Any]) -> Iterator[tuple[Record, Remarks]]:
+        """Work through as many of the items as fit in one batch."""
+        deadline = time.monotonic() + BATCH_SECONDS
+        loaded = self._models[-1 if phase == "validation" else 0]
+        with loaded.active(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", UserWarning)
+            for item in items:
+                with watching(self._remarks.opened):
+                    record = self._one(phase, loaded.model, item)
+                remarks, self._remarks = self._remarks, Remarks()
+                remarks.warnings.update(str(warning.message) for warning in caught)
+                caught.clear()
+                yield record, remarks
+                if time.monotonic() > deadline:
+                    return
+
+    def _one(self, phase: str, model: Any, item: Any) -> Record:
+        try:
+            if phase == "validation":
+                return confirm(model, self._job.trial, item)
+            return analyse(model, self._job.recipe, item)
+        except (Exception, SystemExit) as error:
+            if type(error).__name__ == "BdbQuit":  # The user has left the debugger.
+                raise KeyboardInterrupt from None
+            return failure(phase, "error", describe_error(error))
+
+
+def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[Any]) -> None:
+    try:
+        while True:
+            requests.put(pickle.load(pipe))
+    finally:
+        os._exit(0)  # The pipe closes when the parent ends, even by kill -9.
+
+
+def main() -> None:
+    """Serve the parent over standard input and output. Each batch of answers ends with None."""
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # The model may print, or read its standard input, without disturbing the exchange.
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(2, 1)
+    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+
+    def send(message: object) -> None:
+        sys.stdout.flush()
+        outgoing.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+        outgoing.flush()
+
+    def guard(seconds: float) -> None:
+        # The parent enforces the timeout. This ends an orphan that hangs in compiled code.
+        if math.isfinite(seconds):
+            faulthandler.dump_traceback_later(min(seconds + 30, 1e6), exit=True, file=nowhere)
+
+    for name in ("trim", "linearize", "disk_margin", "classical_margins"):
+        getattr(dmsim, name)  # Imported now, so that the first case's timeout need not cover it.
+    job = requests.get()
+    try:
+        bench = Bench(job)
+    except dmsim.InputError as error:
+        send(str(error))
+        return
+    send(None)
+    while True:
+        try:
+            phase, items = requests.get(timeout=IDLE_SECONDS)
+        except queue.Empty:
+            return
+        guard(job.timeouts[phase])
+        for answer in bench.run(phase, items):
+            send(answer)
+            guard(job.timeouts[phase])
+        faulthandler.cancel_dump_traceback_later()
+        send(None)

@@ -1,0 +1,109 @@
+"""The labels, requirements and provenance that a plan gives its result."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmsim.campaign.plan import Plan
+from dmsim.results import schema
+from dmsim.results.dataset import Entry, Frame
+
+
+def frame_of(plan: Plan, out: Path) -> Frame:
+    coords = _parameters(plan) | _labels(plan)
+    case_dims = list(coords)[: len(plan.cases.grid)] + ["case"] * ("case" in coords)
+    return Frame(coords, _variables(plan), _attributes(plan, out, case_dims))
+
+
+def _texts(texts: Iterable[str]) -> np.ndarray:
+    return np.array(list(texts), dtype=object)
+
+
+def _parameters(plan: Plan) -> dict[str, Entry]:
+    cases = plan.cases
+    names = schema.coordinate_names([*cases.grid, *cases.rows])
+    coords: dict[str, Entry] = {}
+    for parameter, values in (cases.grid | cases.rows).items():
+        attrs = {"long_name": parameter, "parameter": parameter, "source": cases.sources[parameter]}
+        attrs |= {"units": unit} if (unit := plan.model.units.get(parameter)) else {}
+        dim = names[parameter] if parameter in cases.grid else "case"
+        coords[names[parameter]] = ((dim,), values, attrs)
+    if cases.rows or not cases.grid:
+        coords["case"] = (("case",), np.arange(cases.shape[-1]), {"long_name": "case"})
+    return coords
+
+
+def _labels(plan: Plan) -> dict[str, Entry]:
+    labels = {
+        "analysis": (_texts(plan.recipe.analyses), "point or group of points"),
+        "point": (_texts(plan.recipe.points), "analysis point"),
+        "signal": (_texts(plan.signals), "state, input or tap"),
+        "requirement": (_texts(each.label for each in plan.settings.require), "requirement"),
+        "run_scale": (np.array(schema.SCALES), "scale of the perturbation"),
+        "run_signal": (_texts(plan.trial.signals), "simulated signal"),
+    }
+    if plan.trial.sizes:
+        labels["amplitude_size"] = (np.array(plan.trial.sizes, float), "size of the manoeuvre")
+    return {name: ((name,), values, {"long_name": text}) for name, (values, text) in labels.items()}
+
+
+def _variables(plan: Plan) -> dict[str, Entry]:
+    recipe, asked = plan.recipe, plan.settings.require
+
+    def numbers(values: Iterable[float | None]) -> np.ndarray:
+        return np.array([math.nan if value is None else value for value in values], float)
+
+    def flags(rows: Iterable[tuple[str, ...]], names: Any) -> np.ndarray:
+        return np.array([[n in row for n in names] for row in rows], "i1").reshape(-1, len(names))
+
+    values = {
+        "analysis_point": flags(recipe.analyses.values(), recipe.points),
+        "signal_kind": _texts(plan.signals.values()),
+        "signal_unit": _texts(plan.model.units.get(name, "") for name in plan.signals),
+        "run_signal_unit": _texts(plan.simulated.units.get(s, "") for s in plan.trial.signals),
+        "required_alpha": numbers(demand.alpha for demand in recipe.demands),
+        "required_gain_margin_db": numbers(each.gain_margin_db for each in asked),
+        "required_phase_margin_deg": numbers(each.phase_margin_deg for each in asked),
+        "required_band_low": numbers(each.band[0] if each.band else None for each in asked),
+        "required_band_high": numbers(each.band[1] if each.band else None for each in asked),
+        "required_on": flags((demand.analyses for demand in recipe.demands), recipe.analyses),
+    }
+    return {
+        name: (variable.dims, values[name], schema.attributes(variable))
+        for name, variable in schema.PLAN.items()
+    }
+
+
+def _attributes(plan: Plan, out: Path, case_dims: list[str]) -> dict[str, Any]:
+    settings, recipe = plan.settings, plan.recipe
+    references = [source.reference(out.parent) for source in plan.sources]
+    fixed = {**plan.model.params, **plan.cases.fixed}
+    fixed = {name: value for name, value in fixed.items() if name not in plan.cases.sources}
+    return {
+        "dmsim_format": schema.FORMAT,
+        "name": plan.campaign.name,
+        "case_dimensions": json.dumps(case_dims),
+        "skew": float(recipe.skew),
+        **({"band": np.array(recipe.band)} if recipe.band else {}),
+        "loop_kind": "linear" if recipe.measure is None else "measured",
+        "fixed_parameters": json.dumps(fixed, default=str),
+        "searched_parameters": json.dumps(list(plan.levels)),
+        "no_trim": settings.check.no_trim,
+        "contradicted": settings.check.contradicted,
+        "campaign": plan.campaign._text,
+        "settings": plan.settings_json,
+        "model": references[0],
+        "validation_model": "".join(references[1:]),
+        "model_hash": plan.model_hash(),
+        "model_files": json.dumps(plan.inventory.known | plan.inventory.late, sort_keys=True),
+        "fingerprint": plan.fingerprint,
+        "versions": json.dumps(plan.versions),
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }

@@ -1,0 +1,106 @@
+"""The search for a worse case between the grid points. It is a search, not a proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmsim.results.records import Record
+from dmsim.results.schema import FOUND_PER_SEARCH
+
+# Larger than any margin worth comparing, for cases that have an infinite one, or none.
+_NO_MARGIN = 1e3
+_RESOLUTION = 1e-4
+
+
+@dataclass(frozen=True)
+class Target:
+    """What to minimize: the margin of an analysis, within a requirement's band if one is given."""
+
+    label: str
+    column: int
+    requirement: int | None = None
+    required_alpha: float = 0.0
+
+    def read(self, record: Any) -> Any:
+        """Its value in a record, or in each of a batch."""
+        if self.requirement is None:
+            return record["alpha"][..., self.column]
+        return record["slack"][..., self.requirement, self.column] + self.required_alpha
+
+
+@dataclass(frozen=True)
+class Hunt:
+    """One search, from the case `start`. `levels` has the values that each parameter was run at."""
+
+    target: Target
+    start: int
+    params: dict[str, Any]
+    levels: dict[str, np.ndarray]
+    budget: int
+    no_trim_fails: bool
+
+
+class _Enough(Exception):
+    pass
+
+
+def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Record]:
+    """The worst case found, then any other that the gate must know of."""
+    from scipy import optimize
+
+    low, high = np.array([(levels[0], levels[-1]) for levels in hunt.levels.values()]).T
+    tried: dict[tuple[float, ...], Record] = {}
+
+    def score(record: Record) -> float:
+        return record["found_alpha"] if record["found_alpha"] < _NO_MARGIN else _NO_MARGIN
+
+    def objective(share: np.ndarray) -> float:
+        values = tuple(np.clip(low + share * (high - low), low, high).tolist())
+        if values not in tried:
+            if len(tried) == hunt.budget:
+                raise _Enough
+            record = analyse(hunt.params | dict(zip(hunt.levels, values, strict=True)))
+            reached = float(hunt.target.read(record)) if "alpha" in record else math.nan
+            tried[values] = record | {"found_alpha": reached, "found_values": np.array(values)}
+            # Nothing is worse than instability, and every further hang would cost a whole timeout.
+            if record["status"] in ("unstable", "timeout"):
+                raise _Enough
+        return score(tried[values])
+
+    start = np.array([hunt.params[name] for name in hunt.levels])
+    cell = np.array([_neighbours(hunt.params[n], levels) for n, levels in hunt.levels.items()]).T
+    cell = (cell - low) / (high - low)
+    with suppress(_Enough):
+        objective((start - low) / (high - low))
+        # First all over the cells that touch the start, since a dip need not slope toward it.
+        optimize.direct(objective, optimize.Bounds(*cell), maxfun=max(hunt.budget // 3, 1))
+        best = (np.array(min(tried, key=lambda values: score(tried[values]))) - low) / (high - low)
+        steps = np.diag(np.where(best > 0.5, -1, 1) * (cell[1] - cell[0]) / 8)
+        options: dict[str, Any] = {"xatol": _RESOLUTION, "fatol": 1e-6, "maxfev": 4 * hunt.budget}
+        options["initial_simplex"] = np.vstack([best, best + steps])
+        bounds = [(0, 1)] * len(best)
+        optimize.minimize(objective, best, method="Nelder-Mead", bounds=bounds, options=options)
+
+    reported = [min(tried, key=lambda values: score(tried[values]))]
+    slack = {
+        values: np.nanmin(each.get("slack", 0.0), initial=0.0) for values, each in tried.items()
+    }
+    if slack[reported[0]] >= 0 > min(slack.values()):
+        reported.append(min(slack, key=slack.__getitem__))
+    faults = {"error", "timeout", "unstable"} | ({"no_trim"} if hunt.no_trim_fails else set())
+    reported += [values for values in tried if tried[values]["status"] in faults][:1]
+    about = {"found_target": hunt.target.label, "found_start": hunt.start}
+    about |= {"found_evaluations": len(tried), "found_column": hunt.target.column}
+    unique = list(dict.fromkeys(reported))[:FOUND_PER_SEARCH]
+    return [tried[values] | about for values in unique]
+
+
+def _neighbours(value: float, levels: np.ndarray) -> tuple[float, float]:
+    below, above = levels[levels < value], levels[levels > value]
+    return (below[-1] if below.size else value), (above[0] if above.size else value)

@@ -1,0 +1,1 @@
+"""A campaign's stored result, and the gate that judges it. Nothing here runs a model."""

@@ -1,0 +1,76 @@
+"""The work finished so far, gathered into whole arrays in whatever order it arrives."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmsim.results.records import Batch, Record, blank, padded
+
+KEPT_RUNS = 25
+_HISTORY = ("run_outcome", "run_time", "run_value")
+
+
+class Collection:
+    """Arrays by variable name, with a row for each planned case, then for each that was found.
+
+    A case's key is its number. A search has `FOUND_PER_SEARCH` keys, each with a row after the
+    planned ones. A validation's key is its case's row times the analyses, plus its analysis.
+    """
+
+    def __init__(self, planned: int, analyses: int) -> None:
+        self.planned, self.analyses = planned, analyses
+        self.columns: Batch = {"status": np.full(planned, "pending", dtype=object)}
+        self.runs: dict[int, Record] = {}
+        self._spare: set[int] = set()
+        self._texts: dict[str, str] = {}
+
+    def add(self, phase: str, batch: Batch) -> None:
+        keys = batch["key"]
+        if phase == "validation":
+            place: tuple[np.ndarray, ...] = np.divmod(keys, self.analyses)
+            self._keep_runs(batch)
+        else:
+            place = (keys + self.planned * (phase == "search"),)
+        leading = (max(self.planned, place[0].max() + 1), self.analyses)[: len(place)]
+        for name, values in batch.items():
+            if name not in ("key", "kept", *_HISTORY):
+                self._put(name, place, leading, values)
+
+    def _put(self, name: str, place: tuple, leading: tuple, values: np.ndarray) -> None:
+        shape = (*leading, *values.shape[1:])
+        if name not in self.columns:
+            self.columns[name] = blank(shape, values.dtype)
+        self.columns[name] = padded(self.columns[name], shape)
+        if values.dtype == object:
+            shared = [self._texts.get(text) or self._storable(text) for text in values.flat]
+            values = np.array(shared, dtype=object).reshape(values.shape)
+        self.columns[name][(*place, *map(slice, values.shape[1:]))] = values
+
+    def _storable(self, text: str) -> str:
+        """One copy of each text, since most repeat, without what NetCDF's strings cannot hold."""
+        self._texts[text] = text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
+        return self._texts[text]
+
+    def _keep_runs(self, batch: Batch) -> None:
+        """Keep the runs that were asked for, and the first few that contradict."""
+        for i, key in enumerate(batch["key"].tolist()):
+            if "run_time" in batch and not np.isnan(batch["run_time"][i]).all():
+                self.runs[key] = {name: batch[name][i].copy() for name in _HISTORY}
+                if not batch["kept"][i]:
+                    self._spare.add(key)
+        for key in sorted(self._spare)[KEPT_RUNS:]:
+            self._spare.remove(key)
+            del self.runs[key]
+
+    def found_rows(self) -> np.ndarray:
+        return self.planned + np.flatnonzero(self.columns["status"][self.planned :] != "")
+
+    def validated(self, key: int) -> bool:
+        row, column = divmod(key, self.analyses)
+        verdicts = self.columns.get("verdict", ())
+        return row < len(verdicts) and verdicts[row][column] != ""
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        """The rows of the stable planned cases, by rising `values`, with ties in their order."""
+        rows = np.flatnonzero(self.columns["status"][: self.planned] == "ok")
+        return rows[np.argsort(values[rows], kind="stable")]

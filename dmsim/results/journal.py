@@ -1,0 +1,110 @@
+"""Finished work on disk, so that no interruption loses it and no new run destroys it."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import time
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from dmsim._errors import InputError
+from dmsim._files import atomic, disk_errors
+from dmsim.results.records import Batch
+
+
+@contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """Refuse a second run on the same output. The lock ends with its process, however that ends."""
+    import filelock
+
+    lock = filelock.FileLock(out.with_name(f".{out.name}.lock"))
+    with disk_errors(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is already writing {out}. Wait for it, or choose another --out."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _folder(out: Path) -> Path:
+    return out.with_name(f"{out.name}.parts")
+
+
+def move_aside(out: Path, batches: bool = True) -> Path | None:
+    """Rename a result, with its dashboard and its batches. Returns the first that was moved."""
+
+    def family(result: Path) -> list[Path]:
+        return [result, result.with_suffix(".html"), *[_folder(result)] * batches]
+
+    present = [path for path in family(out) if os.path.lexists(path)]
+    if not present:
+        return None
+    stamp = time.strftime("%Y%m%d-%H%M%S", time.localtime(present[0].lstat().st_mtime))
+    names = (f"{out.stem}.{stamp}{f'-{n}' if n > 1 else ''}{out.suffix}" for n in count(1))
+    free = next(
+        name for name in names if not any(map(os.path.lexists, family(out.with_name(name))))
+    )
+    moves = dict(zip(family(out), family(out.with_name(free)), strict=True))
+    with disk_errors(out):
+        for path in present:
+            path.rename(moves[path])
+    return moves[present[0]]
+
+
+class Journal:
+    """The batches of an unfinished run: one file each, in a folder beside the result."""
+
+    def __init__(self, out: Path, fingerprint: str) -> None:
+        self._folder = _folder(out)
+        self._prefix = fingerprint[:24]
+        self._files = self._folder / f"{self._prefix}-files.json"
+
+    def exists(self, of_any_run: bool = False) -> bool:
+        return any(self._folder.glob("*.npz" if of_any_run else f"{self._prefix}-*.npz"))
+
+    def late_files(self) -> dict[str, str] | None:
+        """The hashes of the files that only the cases read; None if their list is damaged."""
+        try:
+            return json.loads(self._files.read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def write_late_files(self, hashes: Mapping[str, str]) -> None:
+        with atomic(self._files) as file:
+            file.write(json.dumps(hashes).encode())
+
+    def write(self, phase: str, batch: Batch) -> None:
+        # Text goes as JSON: NumPy would pickle it, or pad every entry to the longest.
+        texts = {name: each.tolist() for name, each in batch.items() if each.dtype == object}
+        arrays: dict = {name: each for name, each in batch.items() if name not in texts}
+        with atomic(self._folder / f"{self._prefix}-{phase}-{batch['key'][0]}.npz") as file:
+            np.savez(file, texts=np.frombuffer(json.dumps(texts).encode(), np.uint8), **arrays)
+
+    def read(self) -> Iterator[tuple[str, Batch]]:
+        """Each batch with its phase. A damaged one is passed over, and so is run again."""
+        for path in sorted(self._folder.glob(f"{self._prefix}-*.npz")):
+            try:
+                with open(path, "rb") as file, np.load(file) as arrays:
+                    batch = dict(arrays)
+                texts = json.loads(batch.pop("texts").tobytes())
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                continue
+            batch |= {name: np.array(each, dtype=object) for name, each in texts.items()}
+            yield path.name.split("-")[1], batch
+
+    def remove(self) -> None:
+        with suppress(OSError):
+            shutil.rmtree(self._folder)

@@ -1,0 +1,325 @@
+"""Reading a stored result: its cases as one flat list, and the objects behind their numbers.
+
+Nothing here runs model code.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from dmsim._errors import InputError, check_names
+from dmsim.results import schema
+from dmsim.results.dataset import with_finished_work
+from dmsim.results.gate import Gate, judge
+from dmsim.results.netcdf import check_format, read_result
+from dmsim.results.records import rebuild_margin
+
+if TYPE_CHECKING:
+    from dmsim.margins.result import DiskMargin
+
+Result = str | os.PathLike[str] | xr.Dataset
+
+
+def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a campaign's result into memory. docs/format.md lists its variables and their units.
+
+    An unfinished run opens too, with the cases finished so far and the rest `pending`.
+    """
+    dataset = read_result(Path(path))
+    if not dataset.attrs["complete"]:
+        dataset = with_finished_work(dataset, Path(path))
+    dataset.encoding["source"] = os.fspath(path)
+    return dataset
+
+
+def check_results(result: Result) -> Gate:
+    """Apply the gate of `dmsim check` to a result, or to its path.
+
+    The answer is true if it passed, and lists its `failures` and `warnings` in words.
+    """
+    return Stored(result).gate
+
+
+def describe(params: Mapping[str, Any]) -> str:
+    """Parameter values as people read them: `speed=400, xcg=0.35`."""
+    return ", ".join(
+        f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in params.items()
+    )
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A stored requirement. `band` (rad/s) is None if it uses the campaign's."""
+
+    name: str
+    alpha: float
+    gain_margin_db: float | None
+    phase_margin_deg: float | None
+    band: tuple[float, float] | None
+    analyses: tuple[str, ...]
+
+    def __str__(self) -> str:
+        asked = [
+            f"{value:g} {unit}"
+            for value, unit in ((self.gain_margin_db, "dB"), (self.phase_margin_deg, "deg"))
+            if value is not None
+        ]
+        text = f"alpha >= {self.alpha:.4g}" + (f" ({', '.join(asked)})" if asked else "")
+        return text + (f" from {self.band[0]:g} to {self.band[1]:g} rad/s" if self.band else "")
+
+
+class Stored:
+    """A result, with its cases numbered as docs/format.md says.
+
+    `dataset` is the result as stored. `cases` has every variable over the one dimension `case`:
+    the `planned` cases first, then those that the search found. `parameters` maps the model's
+    name of each parameter that varies to its coordinate, which `dataset` and `cases` both have.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self.dataset = result if isinstance(result, xr.Dataset) else open_results(result)
+        check_format(self.dataset, "The dataset")
+        attrs = self.dataset.attrs
+        self.path = Path(self.dataset.encoding.get("source", f"results/{attrs['name']}.nc"))
+        self.case_dimensions: list[str] = json.loads(attrs["case_dimensions"])
+        if set(self.dataset["status"].dims) != set(self.case_dimensions):
+            raise InputError("Give the whole result: a selection has dropped a case dimension.")
+        self.planned = self.dataset["status"].size
+        self.parameters: dict[str, str] = {
+            coordinate.attrs["parameter"]: str(name)
+            for name, coordinate in self.dataset.coords.items()
+            if "parameter" in coordinate.attrs and not str(name).startswith(schema.SEARCH_PREFIX)
+        }
+        self.points: list[str] = self.dataset["point"].values.tolist()
+        self.analyses: dict[str, tuple[str, ...]] = {
+            str(name): tuple(point for point, used in zip(self.points, row, strict=True) if used)
+            for name, row in zip(
+                self.dataset["analysis"].values, self.dataset["analysis_point"].values, strict=True
+            )
+        }
+        self.skew = float(attrs["skew"])
+        self.band = (float(attrs["band"][0]), float(attrs["band"][1])) if "band" in attrs else None
+        self.cases = self._flatten()
+
+    def __len__(self) -> int:
+        return self.cases.sizes["case"]
+
+    def _flatten(self) -> xr.Dataset:
+        dataset, dims = self.dataset, self.case_dimensions
+        sizes = {dim: dataset.sizes[dim] for dim in dims}
+
+        def flat(name: str) -> xr.Variable:
+            variable = dataset.variables[name]
+            rest = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+            values = variable.set_dims({**sizes, **rest}).values
+            values = values.reshape(self.planned, *rest.values())
+            if schema.SEARCH_PREFIX + name in dataset.variables:
+                twin = dataset.variables[schema.SEARCH_PREFIX + name].transpose("found", *rest)
+                values = np.concatenate([values, twin.values])
+            return xr.Variable(("case", *rest), values, variable.attrs)
+
+        labels = ("analysis", "point", "signal", "requirement", "amplitude_size")
+        return xr.Dataset(
+            {name: flat(name) for name in schema.OVER_CASES if name in dataset},
+            {name: flat(name) for name in self.parameters.values()}
+            | {name: dataset.variables[name] for name in labels if name in dataset.variables},
+            dataset.attrs,
+        )
+
+    def value(self, name: str, case: int, analysis: str | None = None) -> Any:
+        """One case's entry of a variable, for one analysis if it is given."""
+        row = self.cases.variables[name].values[case]
+        return row if analysis is None else row[self._column(analysis)]
+
+    def _column(self, analysis: str) -> int:
+        check_names("analysis", [analysis], self.analyses)
+        return list(self.analyses).index(analysis)
+
+    def params(self, case: int) -> dict[str, Any]:
+        """The values of the parameters that vary, by the model's names."""
+        return {
+            parameter: np.asarray(self.value(name, case)).item()
+            for parameter, name in self.parameters.items()
+        }
+
+    def label(self, case: int) -> str:
+        """The case in words: its parameters, or its number where they are too many to read."""
+        params = self.params(case)
+        text = describe(params) if 0 < len(params) <= 4 else f"case {case}"
+        if len(params) > 4:
+            text += f" ({describe(dict(list(params.items())[:3]))}, ...)"
+        return text + (" (found by the search)" if case >= self.planned else "")
+
+    def worst(self, analysis: str, *, stable: bool = False) -> np.ndarray:
+        """The numbers of the cases that have a margin, least `alpha` first."""
+        alpha = self.cases["alpha"].values[:, self._column(analysis)]
+        usable = self.cases["status"].values == "ok" if stable else ~np.isnan(alpha)
+        numbers = np.flatnonzero(usable)
+        return numbers[np.argsort(alpha[numbers], kind="stable")]
+
+    @cached_property
+    def requirements(self) -> list[Requirement]:
+        def read(name: str, index: int) -> Any:
+            number = float(self.dataset[f"required_{name}"].values[index])
+            return None if math.isnan(number) else number
+
+        requirements = []
+        for i, name in enumerate(self.dataset["requirement"].values):
+            band = (read("band_low", i), read("band_high", i))
+            on = self.dataset["required_on"].values[i]
+            requirements.append(
+                Requirement(
+                    str(name),
+                    read("alpha", i),
+                    read("gain_margin_db", i),
+                    read("phase_margin_deg", i),
+                    None if band[0] is None else band,
+                    tuple(each for each, used in zip(self.analyses, on, strict=True) if used),
+                )
+            )
+        return requirements
+
+    def clearance(self, requirement: int) -> str:
+        """`fail`; `pass`; or `not cleared`, if no case misses it but an answer is lacking."""
+        outcomes, attrs = set(self.cases["outcome"].values[:, requirement]), self.dataset.attrs
+        if "fail" in outcomes:
+            return "fail"
+        excused = {"no_trim"} if attrs["no_trim"] == "outside" else set()
+        return "pass" if outcomes - excused == {"pass"} and attrs["complete"] else "not cleared"
+
+    @cached_property
+    def gate(self) -> Gate:
+        return judge(self.cases, self.planned)
+
+    def loop(self, case: int) -> Any:
+        """The case's `Loop`, or its measured `FrequencyResponseData`; None if it has neither."""
+        dt = float(self.value("dt", case))
+        if math.isnan(dt):
+            return None
+        if self.dataset.attrs["loop_kind"] == "measured":
+            return self._response(case, dt)
+        from dmsim.linear.loop import Loop
+
+        A, B, C, D = (self.value(f"loop_{name}", case) for name in "abcd")
+        n = int(np.isfinite(B[:, 0]).sum())
+        notes = tuple(self.value("loop_notes", case).splitlines())
+        accuracy = float(self.value("loop_accuracy", case))
+        return Loop(A[:n, :n], B[:n], C[:, :n], D, tuple(self.points), dt, notes, accuracy=accuracy)
+
+    def _response(self, case: int, dt: float) -> Any:
+        import control
+
+        from dmsim.linear.loop import labelled
+
+        frequency = self.value("response_frequency", case)
+        used = ~np.isnan(frequency)
+        if not used.any():
+            return None
+        values = self.value("response_real", case) + 1j * self.value("response_imag", case)
+        response = control.frd(values[..., used], frequency[used], dt=dt)
+        response.quality = self.value("response_quality", case)[used]
+        return labelled(response, self.points)
+
+    def margin(self, case: int, analysis: str) -> DiskMargin | None:
+        """The `DiskMargin` as it was computed; None if the case has no answer."""
+        if math.isnan(self.value("alpha", case, analysis)):
+            return None
+        row = {name: self.value(name, case) for name in schema.MARGINS}
+        column, points = self._column(analysis), self.analyses[analysis]
+        return rebuild_margin(row, column, points, self.points, self.skew, self.band)
+
+    def runs(self, case: int, analysis: str) -> dict[float, xr.Dataset]:
+        """The stored simulations by scale, shaped like `Validation.runs`; empty if none is kept."""
+        dataset = self.dataset
+        (matches,) = np.nonzero(
+            (dataset["run_case"].values == case) & (dataset["run_analysis"].values == analysis)
+        )
+        if not matches.size:
+            return {}
+        runs = {}
+        for i, scale in enumerate(dataset["run_scale"].values):
+            time = dataset["run_time"].values[matches[0], i]
+            used = ~np.isnan(time)
+            signals = zip(
+                dataset["run_signal"].values,
+                dataset["run_signal_unit"].values,
+                dataset["run_value"].values[matches[0], i],
+                strict=True,
+            )
+            runs[float(scale)] = xr.Dataset(
+                {
+                    str(name): ("time", values[used].astype(float), {"units": str(unit)})
+                    for name, unit, values in signals
+                },
+                {"time": ("time", time[used], {"units": "s"})},
+                {"outcome": str(dataset["run_outcome"].values[matches[0], i])},
+            )
+        return runs
+
+    def amplitude(self, case: int, analysis: str) -> xr.Dataset | None:
+        """The margin against amplitude, shaped like `margin_vs_amplitude`'s; None if not run."""
+        if "amplitude_onset" not in self.cases:
+            return None
+        if not any(self.value("amplitude_outcome", case, analysis)):
+            return None
+        chosen = self.cases[list(schema.AMPLITUDE)].isel(case=case, analysis=self._column(analysis))
+        sweep = chosen.reset_coords(drop=True).rename(
+            {
+                name: name.removeprefix("amplitude_")
+                for name in (*schema.AMPLITUDE, "amplitude_size")
+            }
+        )
+        sweep.attrs = {
+            "note": "An upper bound on the nonlinear margin, found along one perturbation.",
+            "linear_alpha": float(self.value("alpha", case, analysis)),
+            "skew": self.skew,
+            "points": ", ".join(self.analyses[analysis]),
+        }
+        return sweep
+
+    def find(self, wanted: Mapping[str, str]) -> int:
+        """The one case whose parameters have these values, as typed or as `label` rounds them."""
+        check_names("parameter", wanted, self.parameters)
+        exact, close = np.ones((2, len(self)), dtype=bool)
+        for parameter, text in wanted.items():
+            values = self.cases[self.parameters[parameter]].values
+            if values.dtype.kind in "if":
+                try:
+                    number = float(text)
+                except ValueError:
+                    raise InputError(f"{parameter} needs a number, not {text!r}.") from None
+                exact &= values == number
+                close &= np.isclose(values, number, rtol=1e-5, atol=0)
+                nearest = values[np.argsort(np.abs(values - number))[0]]
+                hint = f" The nearest {parameter} is {nearest:.6g}."
+            else:
+                exact &= values.astype(str) == text
+                close &= np.char.lower(values.astype(str)) == text.lower()
+                hint = ""
+            if not close.any():
+                asked = ", ".join(f"{name}={value}" for name, value in wanted.items())
+                raise InputError(f"No stored case has {asked}.{hint}")
+        matches = np.flatnonzero(exact if exact.any() else close)
+        if len({tuple(self.params(case).values()) for case in matches[:50]}) > 1:
+            raise InputError(
+                f"{matches.size} cases match, such as {self.label(matches[0])}. "
+                "Give more parameters, or the case's number with --case."
+            )
+        return int(matches[0])
+
+    def replay_command(self, case: int, analysis: str) -> str:
+        """The command that simulates this case. It gives the path as the user gave it."""
+        words = ["dmsim", "replay", self.path.as_posix(), "--case", str(case)]
+        return shlex.join([*words, "--analysis", analysis])

@@ -1,0 +1,136 @@
+"""Requirements, the gate, and the search between grid points."""
+
+import math
+
+import numpy as np
+import pytest
+from campaign.workspace import MARGINS, MODEL, assert_same, run, true_alpha, write
+
+import dmsim
+from dmsim.report.terminal import print_gate
+from dmsim.results.gate import outcomes
+from dmsim.results.reader import Stored
+
+REQUIREMENTS = """
+[[require]]
+name = "wide"
+gain_margin_db = 6
+phase_margin_deg = 35
+[[require]]
+name = "high"
+band = [10, 100]
+alpha = 1.85
+"""
+# The gain dips from 4 to 1.5 at scale = 1.37, bias = 0.1, and is 4 at every grid point.
+DIP = MODEL.replace("import dmsim", "import dmsim\nimport numpy as np").replace(
+    "p.gain * p.scale", "(4 - 2.5 * np.exp(-((p.scale - 1.37) / 0.12) ** 2 - (p.bias - 0.1) ** 2))"
+)
+DIP_KEYS = "[sweep]\nscale = [1, 2, 3]\nbias = [-0.2, 0.3]\n[[require]]\nalpha = 1\n"
+
+
+def test_slack_and_outcome_match_the_closed_form(tmp_path):
+    result = run(write(tmp_path, "[sweep]\ngain = [1.5, 3, 10]" + REQUIREMENTS))
+    needed = max(2 * math.tanh(math.log(10) * 6 / 40), 2 * math.tan(math.radians(35 / 2)))
+    slack = [[true_alpha(k) - needed, true_alpha(k, above=10) - 1.85] for k in (1.5, 3, 10)]
+    np.testing.assert_allclose(result.slack[..., 0], slack, rtol=1e-6)
+    assert result.outcome.values.tolist() == [["fail", "pass"], ["pass", "pass"], ["pass", "fail"]]
+    gate = dmsim.check_results(tmp_path / "study.nc")
+    assert not gate and gate.failing == (0, 2)
+
+
+def test_classical_margins_are_stored(tmp_path):
+    case = run(write(tmp_path, "")).squeeze(["case", "analysis"])
+    phase = math.atan(math.sqrt(8))
+    assert (case.classical_gain_low, case.classical_gain_high) == pytest.approx((1 / 3, math.inf))
+    assert case.classical_gain_margin_db == pytest.approx(20 * math.log10(3))
+    assert case.classical_phase_margin_deg == pytest.approx(math.degrees(phase))
+    assert case.classical_delay_margin == pytest.approx(phase / math.sqrt(8))
+
+
+def test_a_requirements_band_does_not_excuse_an_unstable_case(tmp_path):
+    # The pole at +0.1 is slower than the requirement's band, in which the margin looks ample.
+    result = run(write(tmp_path, "[fixed]\ngain = 0.9\n[[require]]\nband = [10, 100]\nalpha = 1"))
+    assert (result.status.item(), result.outcome.item()) == ("unstable", "fail")
+    assert result.slack.item() == -1
+    assert not dmsim.check_results(result)
+
+
+def test_a_requirement_applies_only_to_its_analyses(tmp_path):
+    model = MODEL.replace("x.angle + tap", 'x.angle + tap("spare", 0 * x.angle) + tap')
+    margins = MARGINS.replace('"command"', '"command", "spare"')
+    result = run(write(tmp_path, '[[require]]\nalpha = 1.5\non = "spare"', model, margins))
+    assert np.isnan(result.slack.sel(analysis="command")).all()
+    assert dmsim.check_results(result)
+
+
+def test_only_a_number_passes():
+    status = np.array(["ok", "ok", "error", "timeout", "pending", "no_trim"], dtype=object)
+    slack = np.array([math.nan, 0, 1, 1, 1, 1]).reshape(-1, 1, 1)
+    expected = ["no_answer", "pass", "no_answer", "no_answer", "no_answer", "no_trim"]
+    assert outcomes(status, slack, np.array([[True]]))[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("bias", "no_trim", "passes"),
+    [("[0, 50]", "fail", False), ("[0, 50]", "outside", True), ("[40, 50]", "outside", False)],
+)
+def test_cases_with_no_trim_fail_unless_outside_the_envelope(tmp_path, bias, no_trim, passes):
+    keys = f'[sweep]\nbias = {bias}\n[check]\nno_trim = "{no_trim}"\n[[require]]\nalpha = 0.5'
+    result = run(write(tmp_path, keys))
+    assert result.status[-1] == "no_trim" and "angle" in result.message[-1].item()
+    assert dmsim.check_results(result).passed is passes
+
+
+def test_the_search_finds_a_failure_between_grid_points(tmp_path):
+    assert dmsim.check_results(run(write(tmp_path, DIP_KEYS, DIP)))
+
+    margins = MARGINS.replace("cases = 0", "cases = 1")
+    campaign = write(tmp_path, DIP_KEYS + "[search]\nevaluations = 160", DIP, margins)
+    result = run(campaign, workers=2)
+    assert (result.outcome == "pass").all()
+    worst = result.isel(found=int(result.found_alpha.argmin("found")))
+    assert worst.search_alpha.item() == pytest.approx(true_alpha(1.5), rel=1e-3)
+    assert (worst.search_scale, worst.search_bias) == pytest.approx((1.37, 0.1), abs=0.02)
+    assert worst.search_verdict.item() == "confirmed"
+    assert result.found_evaluations.sum() <= 160
+    assert "found by the search" in dmsim.check_results(result).failures[0]
+    stored = Stored(tmp_path / "study.nc")
+    assert stored.runs(stored.worst("command")[0], "command")[1.05].attrs["outcome"] != "decay"
+    assert_same(result, run(campaign))
+
+
+def test_the_search_reports_a_case_that_has_no_answer(tmp_path):
+    model = MODEL.replace(
+        "    return", "    if 1.2 < p.scale < 1.8:\n        raise KeyError('gap')\n    return"
+    )
+    result = run(write(tmp_path, "[sweep]\nscale = [1, 2]\n[search]\nevaluations = 20", model))
+    assert "error" in result.search_status
+    assert not dmsim.check_results(result)
+
+
+def test_the_search_follows_a_requirements_band(tmp_path):
+    keys = "[sweep]\ngain = [2, 30]\n[search]\nstarts = 1\nevaluations = 80" + REQUIREMENTS
+    result = run(write(tmp_path, keys))
+    # Above 10 rad/s the margin is least where the gain is sqrt(101).
+    assert result.found_target[-1] == "alpha of command from 10 to 100 rad/s"
+    assert result.search_gain[-1] == pytest.approx(math.sqrt(101), rel=0.01)
+    assert result.found_alpha[-1] == pytest.approx(true_alpha(math.sqrt(101), 10), rel=1e-5)
+
+
+def test_what_qualifies_a_pass_reaches_the_gate_and_its_printout(tmp_path, capsys):
+    margins = '[margins]\npoints = ["command"]\nband = [0.1, 100]\n[validate]\ncases = 0'
+    result = run(write(tmp_path, "[sweep]\ngain = [0.95, 3, 4]", margins=margins))
+    result.verdict[1:, 0] = ["confirmed", "not_applicable"]
+    result.verdict_reason[1:, 0] = ["It agrees.\nThis took a large kick.", "No stable system."]
+    print_gate(Stored(result))
+    text = capsys.readouterr().out
+    assert "PASS, with warnings" in text and "1 case: a mode that is NOT STABLE" in text
+    assert "1 case: notes qualify the simulation" in text and "large kick" in text
+    assert "1 case: the perturbation could not be simulated" in text and "No stable sys" in text
+
+
+def test_a_requirement_is_not_met_while_a_case_that_counts_has_no_trim(tmp_path, capsys):
+    result = run(write(tmp_path, "[sweep]\nbias = [0, 50]\n[[require]]\nalpha = 0.1"))
+    print_gate(Stored(result))
+    assert "not cleared" in capsys.readouterr().out
+    assert Stored(result.assign_attrs(no_trim="outside")).clearance(0) == "pass"
