@@ -46,14 +46,14 @@ _HOMES = {
     "from_jsbsim": "adapters.jsbsim.model",
     "read_mat": "adapters.matlab",
     "read_response": "adapters.frequency_table",
-    "plot_amplitude": "report.plots",
-    "plot_disk": "report.plots",
-    "plot_margin_curve": "report.plots",
-    "plot_nichols": "report.plots",
-    "plot_nyquist": "report.plots",
-    "plot_run": "report.plots",
-    "plot_safe_region": "report.plots",
-    "write_report": "report.dashboard",
+    "plot_amplitude": "report.figures.plots",
+    "plot_disk": "report.figures.plots",
+    "plot_margin_curve": "report.figures.plots",
+    "plot_nichols": "report.figures.plots",
+    "plot_nyquist": "report.figures.plots",
+    "plot_run": "report.figures.plots",
+    "plot_safe_region": "report.figures.plots",
+    "write_report": "report.dashboard.writer",
 }
 __all__ = sorted(_HOMES)
 
@@ -87,14 +87,14 @@ if _TYPE_CHECKING:
     from dmsim.modeling.stepped import SteppedModel as SteppedModel
     from dmsim.modeling.table import Table as Table
     from dmsim.modeling.trimming import trim as trim
-    from dmsim.report.dashboard import write_report as write_report
-    from dmsim.report.plots import plot_amplitude as plot_amplitude
-    from dmsim.report.plots import plot_disk as plot_disk
-    from dmsim.report.plots import plot_margin_curve as plot_margin_curve
-    from dmsim.report.plots import plot_nichols as plot_nichols
-    from dmsim.report.plots import plot_nyquist as plot_nyquist
-    from dmsim.report.plots import plot_run as plot_run
-    from dmsim.report.plots import plot_safe_region as plot_safe_region
+    from dmsim.report.dashboard.writer import write_report as write_report
+    from dmsim.report.figures.plots import plot_amplitude as plot_amplitude
+    from dmsim.report.figures.plots import plot_disk as plot_disk
+    from dmsim.report.figures.plots import plot_margin_curve as plot_margin_curve
+    from dmsim.report.figures.plots import plot_nichols as plot_nichols
+    from dmsim.report.figures.plots import plot_nyquist as plot_nyquist
+    from dmsim.report.figures.plots import plot_run as plot_run
+    from dmsim.report.figures.plots import plot_safe_region as plot_safe_region
     from dmsim.results.reader import check_results as check_results
     from dmsim.results.reader import open_results as open_results
     from dmsim.simulation.multisine import measure_loop as measure_loop

@@ -10,7 +10,10 @@ import pytest
 import dmsim
 
 PACKAGE = Path(dmsim.__file__).parent
-LAYERS = ["_errors", "margins", "modeling", "simulation", "adapters", "campaign", "report", "cli"]
+LAYERS = [
+    *("_errors", "_text", "_files", "linear", "margins", "modeling", "simulation", "validation"),
+    *("adapters", "results", "campaign", "report", "cli"),
+]
 HEAVY = "numpy scipy control casadi xarray pandas dask distributed matplotlib plotly pydantic"
 
 
@@ -29,13 +32,26 @@ def modules_used(file):
         yield from (f"dmsim.{dmsim._HOMES.get(name, name)}" for name in names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
+def layer_of(file):
+    return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def test_every_file_belongs_to_a_layer():
+    assert set(map(layer_of, PACKAGE.rglob("*.py"))) == {*LAYERS, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    later = tuple(f"dmsim.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for file in (PACKAGE / layer).rglob("*.py"):
-        assert not [name for name in modules_used(file) if name.startswith((*later, "slycot"))], (
-            file
-        )
+    later = (*(f"dmsim.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]), "slycot")
+    for file in PACKAGE.rglob("*.py"):
+        if layer_of(file) == layer:
+            assert not [name for name in modules_used(file) if name.startswith(later)], file
+
+
+def test_the_tests_folders_mirror_the_package():
+    tests = Path(__file__).parent
+    for file in tests.rglob("test_*.py"):
+        assert (PACKAGE / file.parent.relative_to(tests)).is_dir(), file
 
 
 def loaded_by(code):

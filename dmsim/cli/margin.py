@@ -161,7 +161,7 @@ def _draw(path: Path, loop: Any, found: DiskMargin) -> None:
     from matplotlib.figure import Figure
 
     from dmsim.margins.curve import margin_curve
-    from dmsim.report import plots
+    from dmsim.report.figures import plots
 
     single = len(found.points) == 1
     figure = Figure(figsize=(11, 8.5 if single else 4.5), layout="constrained")

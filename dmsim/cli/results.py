@@ -61,7 +61,7 @@ def report(
     ] = None,
 ) -> None:
     """Write a result's dashboard: one HTML file that works offline."""
-    from dmsim.report.dashboard import write_report
+    from dmsim.report.dashboard.writer import write_report
 
     page = write_report(result, out, against=against, detail=detail)
     typer.echo(printable(f"Dashboard: {page}"))

@@ -40,7 +40,7 @@ def run(
     print_summary(stored)
     typer.echo(printable(f"\nResult:    {stored.path}"))
     if report:
-        from dmsim.report.dashboard import write_report
+        from dmsim.report.dashboard.writer import write_report
 
         try:
             dashboard = str(write_report(result, stored.path.with_suffix(".html")))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmsim._errors import InputError, listing
 from dmsim._text import counted
-from dmsim.report.overview import provenance
+from dmsim.report.dashboard.overview import provenance
 from dmsim.results.reader import Stored
 
 # In the order in which a reviewer should read them.

@@ -155,7 +155,7 @@ def test_text_stays_text_in_the_terminal_and_in_csv(tmp_path):
 
 
 def test_a_run_too_large_for_a_dashboard_still_succeeds(tmp_path, monkeypatch):
-    monkeypatch.setattr("dmsim.report.dashboard.MAX_CASES", 1)
+    monkeypatch.setattr("dmsim.report.dashboard.writer.MAX_CASES", 1)
     write(tmp_path, "[sweep]\ngain = [2, 3]")
     assert "Dashboard: not written" in command("run study.toml --workers 0")
 

@@ -153,7 +153,7 @@ def test_without_the_extra(fmus, monkeypatch):
 
 
 def test_the_manual(fmus, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "fmu.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "fmu.md").read_text(encoding="utf-8")
     monkeypatch.chdir(fmus[2].parent)
     names = {}
     exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.DOTALL)), names)

@@ -15,7 +15,7 @@ from playwright.sync_api import sync_playwright
 import dmsim
 from dmsim.adapters.jsbsim.files import gather
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SHIPPED = Path(jsbsim.get_default_root_dir(), "aircraft")
 
 

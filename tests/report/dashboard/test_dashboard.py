@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 
 import dmsim
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def rows(page, where):

@@ -15,8 +15,18 @@ from dmsim.margins.analysis import analysable, disk_margin
 from dmsim.margins.curve import open_response, pick_frequencies
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin
-from dmsim.report import axes, regions
-from dmsim.report.axes import BLUE, GREY, INK, LIMIT, SHADE, SPOT, VERMILION, figure_of, literal
+from dmsim.report.figures import axes, regions
+from dmsim.report.figures.axes import (
+    BLUE,
+    GREY,
+    INK,
+    LIMIT,
+    SHADE,
+    SPOT,
+    VERMILION,
+    figure_of,
+    literal,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -14,9 +14,9 @@ from dmsim.margins.analysis import analysable
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients
 from dmsim.margins.result import DiskMargin
-from dmsim.report import regions
-from dmsim.report.overview import outlines
-from dmsim.report.responses import Responses
+from dmsim.report.dashboard.overview import outlines
+from dmsim.report.dashboard.responses import Responses
+from dmsim.report.figures import regions
 from dmsim.results.reader import Stored
 
 # Curves are kept for every case up to this many analyses in all, and for fewer past that, since

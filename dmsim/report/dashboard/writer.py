@@ -17,9 +17,9 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim.report.comparison import compare
-from dmsim.report.details import case_details, chosen_cases
-from dmsim.report.drivers import drivers
-from dmsim.report.overview import overview
+from dmsim.report.dashboard.details import case_details, chosen_cases
+from dmsim.report.dashboard.drivers import drivers
+from dmsim.report.dashboard.overview import overview
 from dmsim.results.reader import Result, Stored
 
 MAX_CASES = 100_000
@@ -76,7 +76,7 @@ def _check_destination(path: Path) -> None:
 
 
 def _page(title: str, content: dict[str, Any]) -> str:
-    folder = resources.files("dmsim.report") / "page"
+    folder = resources.files("dmsim.report.dashboard") / "page"
     header, numbers = _packed(content)
     parts = {
         "title": html.escape(title),

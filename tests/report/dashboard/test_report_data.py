@@ -1,4 +1,4 @@
-"""What goes into the dashboard, and how it is written. These tests need no browser."""
+"""What goes into the writer, and how it is written. These tests need no browser."""
 
 import shutil
 from pathlib import Path
@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import dmsim
-from dmsim.report import dashboard, details
 from dmsim.report.comparison import KINDS, compare
-from dmsim.report.drivers import drivers
-from dmsim.report.overview import overview
+from dmsim.report.dashboard import details, writer
+from dmsim.report.dashboard.drivers import drivers
+from dmsim.report.dashboard.overview import overview
 from dmsim.results.reader import Stored
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def test_the_report_goes_beside_the_result_and_is_repeatable(grid, tmp_path):
@@ -34,7 +34,7 @@ def test_a_bad_destination_loses_nothing(grid, tmp_path):
 
 
 def test_too_many_cases_are_refused(grid, monkeypatch):
-    monkeypatch.setattr(dashboard, "MAX_CASES", 35)
+    monkeypatch.setattr(writer, "MAX_CASES", 35)
     with pytest.raises(dmsim.InputError, match="36 cases.*up to 35"):
         dmsim.write_report(grid)
 

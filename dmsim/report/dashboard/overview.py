@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dmsim.margins.disk import Disk
-from dmsim.report import regions
+from dmsim.report.figures import regions
 from dmsim.results.reader import Requirement, Stored
 
 _NUMBERS = (

@@ -1,0 +1,1 @@
+"""The dashboard: its data here, and its scripts in `page/`."""
