@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "_errors",
     "TrimError": "_errors",
+    "Note": "_notes",
     "Loop": "linear.loop",
     "close_loop": "linear.loop",
     "Disk": "margins.disk",
@@ -60,6 +61,7 @@ __all__ = sorted(_HOMES)
 if _TYPE_CHECKING:
     from dmsim._errors import InputError as InputError
     from dmsim._errors import TrimError as TrimError
+    from dmsim._notes import Note as Note
     from dmsim.adapters.control.diagram import from_control as from_control
     from dmsim.adapters.fmu.model import from_fmu as from_fmu
     from dmsim.adapters.frequency_table import read_response as read_response

@@ -11,7 +11,18 @@ import dmsim
 
 PACKAGE = Path(dmsim.__file__).parent
 LAYERS = [
-    *("_errors", "_text", "_files", "linear", "margins", "modeling", "simulation", "validation"),
+    *(
+        "_errors",
+        "_notes",
+        "_text",
+        "_files",
+        "linear",
+        "margins",
+        "requirements",
+        "modeling",
+        "simulation",
+        "validation",
+    ),
     *("adapters", "results", "campaign", "report", "cli"),
 ]
 HEAVY = "numpy scipy control casadi xarray pandas dask distributed matplotlib plotly pydantic"

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim._notes import as_notes
+from dmsim._notes.margins import STABILITY_ASSUMED
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import EVERYWHERE, Band, nyquist
 from dmsim.linear.interpolation import Interpolant
@@ -52,10 +54,9 @@ class Measured:
         quality = getattr(data, "quality", None)
         self.quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
         self.notes = (
-            "Stability was assumed, since a measured response cannot show it. The margin holds"
-            f" only from {self.omega[0]:.4g} to {self.omega[-1]:.4g} rad/s, where there are data.",
+            STABILITY_ASSUMED(low=self.omega[0], high=self.omega[-1]),
             *notes,
-            *getattr(data, "notes", ()),
+            *as_notes(getattr(data, "notes", ())),
         )
 
     def span(self, band: Band | None) -> Band:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError, check_names, listing
+from dmsim._notes import Note, as_notes
 from dmsim.linear.arrays import EPS, Array, unpacked
 from dmsim.linear.realization import Realization, check_finite, check_size, realize
 
@@ -37,7 +38,7 @@ class Loop:
     D: Array
     points: tuple[str, ...]
     dt: float = 0.0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     accuracy: float = field(default=0.0, kw_only=True)
     _system: Array = field(init=False)
     _blocks: dict[object, Any] = field(init=False, default_factory=dict)
@@ -62,7 +63,7 @@ class Loop:
         if not 0 <= self.dt < math.inf:
             raise InputError(f"dt must be a sample time in seconds, or 0, not {self.dt!r}.")
         object.__setattr__(self, "points", points)
-        object.__setattr__(self, "notes", tuple(self.notes))
+        object.__setattr__(self, "notes", as_notes(self.notes))
 
     def __repr__(self) -> str:
         timing = f"dt={self.dt:g} s" if self.dt else "continuous"

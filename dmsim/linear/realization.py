@@ -10,6 +10,8 @@ import numpy as np
 from scipy import linalg
 
 from dmsim._errors import InputError
+from dmsim._notes import Note
+from dmsim._notes.margins import ASSUMED_SAMPLE_TIME, CANCELLED_POLE
 from dmsim.linear.arrays import Array, balancing, packed
 
 MAX_STATES = 2000
@@ -29,7 +31,7 @@ class Realization(NamedTuple):
     c: Array
     d: Array
     dt: float | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def check_size(states: int, signals: int, what: str) -> None:
@@ -51,10 +53,10 @@ def check_finite(values: Array, what: str) -> None:
         raise InputError(f"{what} has NaN or infinite entries. Check how it was computed.")
 
 
-def sample_time(system: Any) -> tuple[float | None, tuple[str, ...]]:
+def sample_time(system: Any) -> tuple[float | None, tuple[Note, ...]]:
     """A python-control system's sample time in seconds, with a note if it had to be assumed."""
     if system.dt is True:
-        return 1.0, ("The sample time is unspecified (dt=True), so 1 s was assumed.",)
+        return 1.0, (ASSUMED_SAMPLE_TIME(),)
     return (None if system.dt is None else float(system.dt)), ()
 
 
@@ -162,7 +164,7 @@ def _joined(parts: list[Part], rows: int, columns: int) -> Part:
     )
 
 
-def _without_copies(parts: list[Part], dt: float) -> tuple[list[Part], tuple[str, ...]]:
+def _without_copies(parts: list[Part], dt: float) -> tuple[list[Part], tuple[Note, ...]]:
     """Merge the undamped and unstable poles that entries share, which feedback could not move.
 
     They are handled a group of like size at a time, so that no rank decision spans time scales.
@@ -191,9 +193,7 @@ def _without_copies(parts: list[Part], dt: float) -> tuple[list[Part], tuple[str
         merged.append(least)
         kept = np.linalg.eigvals(least[0])
         notes += [
-            f"A pole at {'z' if dt else 's'} = {pole + origin:.4g}, on or beyond the stability"
-            " boundary, cancels in the transfer matrix and was removed. If the real system has"
-            " it, the loop is unstable: pass a state-space model."
+            CANCELLED_POLE(pole=f"{'z' if dt else 's'} = {pole + origin:.4g}")
             for pole in np.linalg.eigvals(group[0])
             if top > zero and pole.imag >= 0 and not np.isclose(kept, pole, 1e-3, 0).any()
         ]

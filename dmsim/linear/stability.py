@@ -10,6 +10,14 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from dmsim._notes import Note
+from dmsim._notes.margins import (
+    BLURRED_POLES,
+    FIXED_POLES,
+    INTEGRATORS_BELOW_BAND,
+    SLOW_UNSTABLE,
+    UNSTABLE,
+)
 from dmsim.linear.arrays import EPS, Array, balanced, diagonal, reachability, workspace
 from dmsim.linear.band import Band
 from dmsim.linear.loop import Loop
@@ -37,7 +45,7 @@ class Parts(NamedTuple):
 
     stable: bool
     groups: list[tuple[list[int], Response]]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def split(
@@ -64,25 +72,19 @@ def split(
     dt = loop.dt
     notes, origin = loop.notes, "z = 1" if dt else "s = 0"
     if at_origin:
-        notes += (
-            f"Set aside: {_count(at_origin)} at {origin} that the points"
-            " cannot move, as heading, position or a duplicated integrator has.",
-        )
+        notes += (FIXED_POLES(poles=_count(at_origin), origin=origin),)
     if at_origin and blur > _SHARP:
-        notes += (
-            f"The loop's fastest poles blur its slow ones by {blur:.0e} rad/s, so what was set"
-            " aside may be a slow unstable pole. Leave the fastest dynamics out to tell.",
-        )
+        notes += (BLURRED_POLES(blur=blur),)
     slow = [pole for pole in boundary if _speed(pole, dt) < low]
     if still := slow.count(0):
-        notes += (f"Set aside as slower than the band: {_count(still)} at {origin}.",)
+        notes += (INTEGRATORS_BELOW_BAND(poles=_count(still), origin=origin),)
     if moving := [pole for pole in slow if pole]:
-        notes += (
-            f"Set aside as slower than the band, though not stable: {_describe(moving, dt)}.",
-        )
+        growth = max(_in_s(pole, dt).real for pole in moving)
+        doubling = math.log(2) / growth if growth > 0 else math.inf
+        notes += (SLOW_UNSTABLE(modes=_describe(moving, dt), time_to_double=doubling),)
     if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
-        note = f"The closed loop is unstable: {_describe(unstable, dt)}, on or beyond the boundary."
-        notes, found = (note, *notes), found if regardless else []
+        notes = (UNSTABLE(poles=_describe(unstable, dt)), *notes)
+        found = found if regardless else []
     groups = [(points, Response(b.system, b.poles, b.vectors, dt, low)) for points, b in found]
     return Parts(not unstable, groups, notes)
 
@@ -211,9 +213,14 @@ def _stiff_modes(
     return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], doubt.tolist()
 
 
+def _in_s(pole: complex, dt: float) -> complex:
+    """A pole of the delta form, as the continuous pole that moves in the same way."""
+    return cmath.log(1 + dt * pole) / dt if dt else pole
+
+
 def _speed(pole: complex, dt: float) -> float:
     """The natural frequency of a pole of the delta form, in rad/s."""
-    return abs(cmath.log(1 + dt * pole)) / dt if dt else abs(pole)
+    return abs(_in_s(pole, dt))
 
 
 def _count(poles: int) -> str:

@@ -8,6 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from dmsim._errors import InputError, listing, within
+from dmsim._notes.margins import (
+    BAND_EDGE,
+    BOUND_GAP,
+    LOOSE_BOUND,
+    LOWERED_FOR_ROUNDING,
+    NO_FEEDBACK,
+    NOT_CERTIFIED,
+)
 from dmsim.linear.band import Band, checked_band, on_edge, unwarp, warped_band
 from dmsim.linear.frequency_data import Measured, is_measured
 from dmsim.linear.loop import Loop, Points, as_loop, chosen_points
@@ -15,7 +23,7 @@ from dmsim.linear.stability import split
 from dmsim.margins.disk import Disk, checked_skew, reciprocal
 from dmsim.margins.measured import measured_margin
 from dmsim.margins.mu.peak import find_peak
-from dmsim.margins.result import AT_BAND_EDGE, NO_FEEDBACK, DiskMargin
+from dmsim.margins.result import DiskMargin
 
 MAX_POINTS = 64
 
@@ -67,11 +75,7 @@ def disk_margin(
     else:
         margin = _model_margin(loop, names, skew, limits, tol)
     if on_edge(margin.frequency, limits, loop.dt):
-        note = (
-            f"{AT_BAND_EDGE}, at {margin.frequency:.4g} rad/s, so the margin"
-            " is probably smaller outside the band."
-        )
-        margin = replace(margin, notes=(*margin.notes, note))
+        margin = replace(margin, notes=(*margin.notes, BAND_EDGE(frequency=margin.frequency)))
     return margin
 
 
@@ -131,30 +135,17 @@ def _model_margin(
         if response.size == 1 and not response.states and response.d[0, 0] == (skew + 1) / 2
     ]
     if idle:
-        notes.append(NO_FEEDBACK.format(listing(idle)))
+        notes.append(NO_FEEDBACK(points=listing(idle)))
     if upper == math.inf or error > 0.05 * upper:
         upper = math.inf
-        notes.append(
-            "No bound could be certified, so alpha is given as 0; the unproved estimate is"
-            f" {reciprocal(estimate):.4g}. The loop is too ill-conditioned: try a balanced or"
-            " modal realization."
-        )
+        notes.append(NOT_CERTIFIED(estimate=reciprocal(estimate)))
     elif error > 0.01 * tol * upper:
-        notes.append(
-            f"The loop's matrices fix its response only to about {error / upper:.0e}, so alpha"
-            " was lowered to allow for that. A balanced or modal realization may do better."
-        )
+        notes.append(LOWERED_FOR_ROUNDING(error=error / upper))
         upper += 10 * error
     elif upper > estimate * (1 + tol):
-        notes.append(
-            "The search could not certify the bound to tol, so alpha is a looser bound that it"
-            f" did certify; the unproved estimate is {reciprocal(estimate):.6g}."
-        )
+        notes.append(LOOSE_BOUND(estimate=reciprocal(estimate)))
     elif upper > worst.lower * (1 + tol):
-        notes.append(
-            f"The true margin lies between alpha and alpha_upper, {reciprocal(upper):.5g} and"
-            f" {reciprocal(worst.lower):.5g}. With four points or more, such a gap can stay."
-        )
+        notes.append(BOUND_GAP(alpha=reciprocal(upper), alpha_upper=reciprocal(worst.lower)))
 
     frequency, delta = math.nan, {}
     if worst.lower:

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import listing
+from dmsim._notes import Note
+from dmsim._notes.margins import CROSSOVER_UNKNOWN, NO_FEEDBACK
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, unwarp, warped_band
 from dmsim.linear.frequency_data import Measured
@@ -24,7 +26,6 @@ from dmsim.margins.analysis import analysable
 from dmsim.margins.disk import symmetric_db
 from dmsim.margins.measured import measured_margin
 from dmsim.margins.mu.crossings import part_zeros
-from dmsim.margins.result import NO_FEEDBACK
 
 # A gain limit beyond this factor, up or down, cannot be told from a pole or zero of L.
 _FARTHEST_LIMIT = 1e10
@@ -44,7 +45,7 @@ class ClassicalMargins:
         delay_margin: The least added delay that destabilizes, in seconds; inf for none.
         gain_crossovers: Every frequency at which |L| = 1, in rad/s.
         phase_crossovers: Every frequency at which L is real and negative, in rad/s.
-        notes: Whatever qualifies the answer, in words.
+        notes: Whatever qualifies the answer, each as a `Note`.
     """
 
     point: str
@@ -54,7 +55,7 @@ class ClassicalMargins:
     delay_margin: float
     gain_crossovers: tuple[float, ...]
     phase_crossovers: tuple[float, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def gain_margin_db(self) -> float:
@@ -93,7 +94,7 @@ def classical_margins(
         notes = measured_margin(loop, names, 0.0, limits, 1e-4).notes
         endless, unknown = False, not unit and curve(grid[-1:])[0, 0, 0].real < 0
         if unknown:
-            notes += ("The data end before the gain crossover, so the phase margin is unknown.",)
+            notes += (CROSSOVER_UNKNOWN(),)
     else:
         parts = split(loop, names, -0.5, limits)
         notes = parts.notes
@@ -107,7 +108,7 @@ def classical_margins(
         # With |L| of 1 or more at the highest frequency, any delay at all destabilizes.
         endless, unknown = span[1] == math.inf and response.d[0, 0] <= 1e-12, False
         if not response.states and response.d[0, 0] == 0.5:
-            notes += (NO_FEEDBACK.format(listing(names)),)
+            notes += (NO_FEEDBACK(points=listing(names)),)
 
     # The factor f = −1/L = (M + ½)/(M − ½) puts a closed-loop pole at that frequency.
     gains = {

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dmsim._errors import listing
+from dmsim._notes.margins import DATA_EDGE, NO_FEEDBACK, POOR_MEASUREMENT, SPARSE_DATA
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, nyquist
 from dmsim.linear.frequency_data import Measured
@@ -15,14 +16,12 @@ from dmsim.linear.interpolation import Interpolant
 from dmsim.margins.disk import reciprocal
 from dmsim.margins.mu.lower_bound import destabilizer, real_destabilizer
 from dmsim.margins.mu.upper_bound import best_scaling, norms, rough_logs, upper_bounds
-from dmsim.margins.result import NO_FEEDBACK, DiskMargin
+from dmsim.margins.result import DiskMargin
 
 # The data are sparse where M moves by this share of its peak between two samples, and where half
 # of the samples predict the others no better than the second share.
 _SPARSE, _DOUBTFUL = 0.2, 0.03
 _POOR_QUALITY = 0.95
-
-AT_DATA_EDGE = "The worst case is at the edge of the data"
 
 
 def measured_margin(
@@ -43,27 +42,18 @@ def measured_margin(
 
     notes = list(data.notes)
     if not data.omega[1] <= frequency <= data.omega[-2]:
-        notes.append(
-            f"{AT_DATA_EDGE}, at {frequency:.4g} rad/s, so the true margin may be smaller."
-            " Measure further out."
-        )
+        notes.append(DATA_EDGE(frequency=frequency))
     returned = np.abs(np.diagonal(values, axis1=1, axis2=2) - (skew + 1) / 2).max(axis=0)
     if idle := [name for name, size in zip(names, returned, strict=True) if size < 1e-9]:
-        notes.append(NO_FEEDBACK.format(listing(idle)))
+        notes.append(NO_FEEDBACK(points=listing(idle)))
     sparse = _sparse(data.omega, curve, grid, gains, skew, frequency)
     if sparse is not None:
-        notes.append(
-            f"The data are too sparse around {sparse:.4g} rad/s: a smaller margin could hide"
-            " between the samples. Measure more frequencies there."
-        )
+        notes.append(SPARSE_DATA(frequency=sparse))
     quality = np.interp(grid, data.omega, data.quality)
     doubtful = (quality < _POOR_QUALITY) & (gains > quality * 0.8 * height)
     if doubtful.any():
         k = int(np.argmin(np.where(doubtful, quality, 1.0)))
-        notes.append(
-            f"The measurement is poor at {grid[k]:.4g} rad/s (quality {quality[k]:.2f}), so the"
-            " margin may be wrong. Measure at another amplitude."
-        )
+        notes.append(POOR_MEASUREMENT(frequency=grid[k], quality=quality[k]))
     found = dict(zip(names, map(complex, delta), strict=True)) if lower else {}
     alpha, alpha_upper = reciprocal(max(height, lower)), reciprocal(lower)
     return DiskMargin(

@@ -6,18 +6,13 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from dmsim._notes import Note, as_notes
 from dmsim.linear.band import Band
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients, first_order
 
 if TYPE_CHECKING:
     import control
-
-AT_BAND_EDGE = "The worst case is on the band's edge"
-NO_FEEDBACK = (
-    "No feedback passes through {}, so a margin there says nothing. A limit, a dead zone or a"
-    " zero gain may have opened the loop."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +27,7 @@ class DiskMargin:
         points: The points that are perturbed together.
         skew: The disk's lean toward a rise (positive) or a fall (negative) of gain.
         stable: Whether the unperturbed loop is stable.
-        notes: Whatever qualifies the answer, in words.
+        notes: Whatever qualifies the answer, each as a `Note`.
         dt: The loop's sample time in seconds; 0 in continuous time.
         band: The frequencies searched, in rad/s; None for all.
     """
@@ -44,9 +39,12 @@ class DiskMargin:
     points: tuple[str, ...]
     skew: float
     stable: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     dt: float = 0.0
     band: Band | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", as_notes(self.notes))
 
     @property
     def disk(self) -> Disk:

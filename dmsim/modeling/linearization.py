@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmsim._errors import InputError, listing
+from dmsim._notes.models import CORNER, JUMP, ROUGH_SLOPES
 from dmsim.linear.arrays import Array
 from dmsim.linear.loop import Loop, Points, chosen_points
 from dmsim.modeling.jacobian import Jacobian, checked_jacobian
@@ -15,14 +16,8 @@ from dmsim.modeling.tracing.evaluation import Evaluator
 # The relative error of slopes that come from differences.
 _DIFFERENCE_ACCURACY = 1e-9
 
-_REMARKS = {
-    "corner": "The trim is on a corner (a table breakpoint or a limit) in {}. The mean of the"
-    " slopes on the two sides was used; the margin on one side may be smaller.",
-    "rough": "The model is noisy, finely quantized or has a tiny dead zone in {}. Those slopes are"
-    " taken over a wider step, and have few digits.",
-    "jump": "The model jumps, or has no finite slope, at the trim in {}. The linear model leaves"
-    " that out, so its margins may not hold.",
-}
+# The note for each of a Jacobian's masks.
+_NOTES = {"corner": CORNER, "rough": ROUGH_SLOPES, "jump": JUMP}
 
 
 def linearize(op: OperatingPoint, points: Points = None) -> Loop:
@@ -50,7 +45,7 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
         hold(system, evaluate, found[0].slopes, found[-1].slopes[:n], chosen, held)
 
     notes = list(op.notes)
-    for kind, remark in _REMARKS.items():
+    for kind, note in _NOTES.items():
         if not any(getattr(jacobian, kind).any() for jacobian in found):
             continue
         places = {
@@ -59,7 +54,7 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
             for label, flagged in zip(columns, getattr(jacobian, kind).any(axis=0), strict=True)
             if flagged
         }
-        notes.append(remark.format(listing(places)))
+        notes.append(note(signals=listing(places)))
     if not np.isfinite(system).all():
         culprits = np.array(labels[0])[~np.isfinite(system).all(axis=0)].tolist()
         raise InputError(

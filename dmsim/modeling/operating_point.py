@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim._notes import Note, as_notes
 from dmsim.modeling.model import Model
 from dmsim.modeling.stepped import SteppedModel
 from dmsim.modeling.tracing.evaluation import Evaluator
@@ -23,7 +24,7 @@ class OperatingPoint:
         inputs: The value of each input.
         signals: The value of each tap.
         params: Every parameter, the defaults included.
-        notes: Whatever qualifies the trim, in words.
+        notes: Whatever qualifies the trim, each as a `Note`.
     """
 
     model: Model | SteppedModel
@@ -31,9 +32,12 @@ class OperatingPoint:
     inputs: dict[str, float]
     signals: dict[str, float]
     params: dict[str, Any]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     # How many steps a stepped simulator takes from its reset to this point.
     _steps: int = field(default=0, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", as_notes(self.notes))
 
     def __repr__(self) -> str:
         groups = {"states": self.states, "inputs": self.inputs, "signals": self.signals}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, TrimError, listing
+from dmsim._notes.models import TRIM_NOT_UNIQUE
 from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint
@@ -123,7 +124,7 @@ class _Trimmer:
             dict(zip(self.model.inputs, values[n:], strict=True)),
             signals,
             self.params,
-            () if is_unique(held, found) else (_NOT_UNIQUE,),
+            () if is_unique(held, found) else (TRIM_NOT_UNIQUE(),),
         )
 
     def _check_bounds(self, values: dict[str, float]) -> None:
@@ -177,9 +178,3 @@ class _Trimmer:
             needs = ", ".join(f"{self.names[k]} = {found.values[k]:.4g}" for k in outside)
             return f" Beyond the bounds there is one, with {needs}."
         return " If there should be one, try other guesses, free an input, or let a state drift."
-
-
-_NOT_UNIQUE = (
-    "The trim is not unique, so it depends on the starting guesses. Pin one more state or tap"
-    " with Trim(fix=...)."
-)

@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from dmsim._errors import InputError, check_names
+from dmsim._notes import as_notes
 from dmsim.results import schema
 from dmsim.results.dataset import with_finished_work
 from dmsim.results.gate import Gate, judge
@@ -214,7 +215,7 @@ class Stored:
 
         A, B, C, D = (self.value(f"loop_{name}", case) for name in "abcd")
         n = int(np.isfinite(B[:, 0]).sum())
-        notes = tuple(self.value("loop_notes", case).splitlines())
+        notes = as_notes(self.value("loop_notes", case).splitlines())
         accuracy = float(self.value("loop_accuracy", case))
         return Loop(A[:n, :n], B[:n], C[:, :n], D, tuple(self.points), dt, notes, accuracy=accuracy)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dmsim._notes import as_notes
 from dmsim.linear.band import Band
 from dmsim.margins.result import DiskMargin
 
@@ -62,7 +63,7 @@ def rebuild_margin(
     parts = record["delta_real"][column], record["delta_imag"][column]
     stored = dict(zip(all_points, map(complex, *parts), strict=True))
     delta = {point: stored[point] for point in points if not math.isnan(stored[point].real)}
-    notes = tuple(record["notes"][column].splitlines())
+    notes = as_notes(record["notes"][column].splitlines())
     stable = record["status"] != "unstable" or upper > 0
     dt = float(record["dt"])
     return DiskMargin(alpha, upper, frequency, delta, points, skew, stable, notes, dt, band)

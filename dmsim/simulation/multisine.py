@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmsim._errors import InputError, check_names
+from dmsim._notes.margins import SLOW_UNSTABLE
+from dmsim._notes.simulation import UNRESOLVED_MODE
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, nyquist
 from dmsim.linear.loop import Points, chosen_points, labelled
@@ -114,14 +116,10 @@ def measure_loop(
     data.quality = np.clip(1 - 10 * np.concatenate(errors), 0.0, 1.0)
     data.notes = ()
     if growth:
-        data.notes = (
-            f"Set aside as slower than the band: the loop diverges at about {growth:.2g} 1/s.",
-        )
+        modes = f"the loop diverges at about {growth:.2g} 1/s"
+        data.notes = (SLOW_UNSTABLE(modes=modes, time_to_double=math.log(2) / growth),)
     if ringing:
-        data.notes += (
-            f"A mode near {min(ringing):.4g} rad/s is too lightly damped for the tones to resolve,"
-            " so the margin may be far smaller there. Measure a narrow band with more tones.",
-        )
+        data.notes += (UNRESOLVED_MODE(frequency=min(ringing)),)
     return labelled(data, names)
 
 

@@ -9,8 +9,10 @@ from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
 
 from dmsim._errors import InputError, check_names, listing, within
+from dmsim._notes import Note
+from dmsim._notes.margins import DATA_EDGE
+from dmsim._notes.simulation import DRIFT_REMOVED, LARGE_PULSE
 from dmsim.linear.band import nyquist, on_edge
-from dmsim.margins.measured import AT_DATA_EDGE
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point
 from dmsim.simulation.forcing import Inputs
@@ -49,14 +51,14 @@ class Validation:
         frequency: The mean frequency of the runs at 0.95 and 1.05, in rad/s; NaN if unknown.
         onset: The least scale of the perturbation at which the run stops decaying, to 1%. It is
             0 if the unperturbed loop fails, inf if no scale up to 10 does, and NaN if unknown.
-        notes: Whatever qualifies the answer, in words.
+        notes: Whatever qualifies the answer, each as a `Note`.
     """
 
     verdict: Verdict
     reason: str
     frequency: float = math.nan
     onset: float = math.nan
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     _recordings: dict[float, Recording] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -90,12 +92,9 @@ def validate(
     trial, read = _trial(experiment, initial, inputs)
     notes = []
     if isinstance(trial, Kick) and trial.size > Kick.size:
-        notes.append(
-            f"This took a kick {trial.size / Kick.size:,.0f} times the usual size. A dead zone or"
-            " quantizer may open the loop for smaller signals."
-        )
+        notes.append(LARGE_PULSE(factor=trial.size / Kick.size))
     if experiment.drifting:
-        notes.append(f"The trim's own drift in {listing(experiment.drifting)} was taken out.")
+        notes.append(DRIFT_REMOVED(states=listing(experiment.drifting)))
     onset = find_onset(read, margin)
     verdict, reason = _judge(read, onset, margin, manoeuvre=bool(initial or inputs))
     runs = {
@@ -206,7 +205,7 @@ def _matches(pole: complex, margin: DiskMargin) -> bool:
 
 
 def _at_edge(margin: DiskMargin) -> bool:
-    cut_short = any(note.startswith(AT_DATA_EDGE) for note in margin.notes)
+    cut_short = bool(DATA_EDGE.among(margin.notes))
     return cut_short or on_edge(margin.frequency, margin.band, margin.dt)
 
 

@@ -19,7 +19,7 @@ from dmsim.cli.app import app
 from dmsim.results.reader import Stored
 
 ROOT = Path(__file__).parents[2]
-FIXTURE = ROOT / "tests" / "campaign" / "format1"
+FIXTURE = ROOT / "tests" / "results" / "format1"
 IN_PROCESS = "run study.toml --workers 0 --no-report"
 
 

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import linalg, optimize
 
 import dmsim
-from dmsim.margins import peak
+from dmsim.margins.mu import peak
 
 s = control.tf("s")
 THIRD_ORDER, ALPHA, CRITICAL = 25 / (s**3 + 10 * s**2 + 10 * s + 10), 0.4580925477, 1.9550269

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dmsim
+from dmsim._notes import Note
+from dmsim._notes.margins import BAND_EDGE, UNSTABLE
 from dmsim.linear.band import Band
-from dmsim.margins.result import AT_BAND_EDGE, DiskMargin
+from dmsim.margins.result import DiskMargin
 from dmsim.modeling.stepped import UnsettledError
 from dmsim.results.records import Record
 
@@ -58,7 +60,14 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
     def margin_at(points: tuple[str, ...]) -> DiskMargin:
         if loop is None:
             return DiskMargin(
-                0.0, 0.0, math.nan, {}, points, recipe.skew, False, (stored["message"],)
+                0.0,
+                0.0,
+                math.nan,
+                {},
+                points,
+                recipe.skew,
+                False,
+                (Note(stored["message"], UNSTABLE.code),),
             )
         return dmsim.disk_margin(loop, points, skew=recipe.skew, band=recipe.band, tol=recipe.tol)
 
@@ -93,7 +102,7 @@ def _measured(op: Any, recipe: Recipe) -> tuple[Any, Record]:
 
 
 def _slack(
-    loop: Any, recipe: Recipe, margins: Mapping[str, DiskMargin], notes: dict[str, list[str]]
+    loop: Any, recipe: Recipe, margins: Mapping[str, DiskMargin], notes: dict[str, list[Note]]
 ) -> np.ndarray:
     """The slack over (requirement, analysis). Adds to `notes` what qualifies it."""
     # A band sets slow poles aside, so only the campaign's own band may decide on stability.
@@ -109,9 +118,9 @@ def _slack(
                 )
                 # A requirement asks nothing outside its band, so a worst case on the edge is fine.
                 notes[name] += [
-                    f"From {demand.band[0]:g} to {demand.band[1]:g} rad/s: {note}"
+                    Note(f"From {demand.band[0]:g} to {demand.band[1]:g} rad/s: {note}", note.code)
                     for note in margin.notes
-                    if note not in notes[name] and AT_BAND_EDGE not in note
+                    if note not in notes[name] and note.code != BAND_EDGE.code
                 ]
             slack[row, column] = (margin.alpha if stable else 0.0) - demand.alpha
     return slack

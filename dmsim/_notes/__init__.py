@@ -1,0 +1,10 @@
+"""Every kind of note, with its code, level, wording and remedy.
+
+The kinds are grouped by what raises them. docs/notes.md is written from them by `make docs`.
+"""
+
+from dmsim._notes import campaigns, margins, models, simulation
+from dmsim._notes.note import KINDS, LEVELS, Note, NoteKind, as_notes, worst_level
+
+__all__ = ["KINDS", "LEVELS", "Note", "NoteKind", "as_notes", "worst_level"]
+__all__ += ["campaigns", "margins", "models", "simulation"]
