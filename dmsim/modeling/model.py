@@ -13,6 +13,7 @@ import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
 from dmsim.linear.realization import check_size
+from dmsim.modeling.parameter_log import as_signals
 from dmsim.modeling.signals import Signals, States, TapFinder, finite_numbers, number, returned
 
 
@@ -197,7 +198,7 @@ class Model(Named):
         answer = self.function(
             States(dict(zip(self.states, x, strict=True)), self.dt, self.sampled),
             Signals("input", dict(zip(self.inputs, u, strict=True))),
-            Signals("parameter", dict(params)),
+            as_signals(params),
             tap,
         )
         return returned(answer, tuple(self.states))

@@ -35,6 +35,8 @@ class OperatingPoint:
     notes: tuple[Note, ...] = ()
     # How many steps a stepped simulator takes from its reset to this point.
     _steps: int = field(default=0, compare=False)
+    # The parameters that the model or its trim may read; None if that is not known.
+    _parameters_read: frozenset[str] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_notes(self.notes))
@@ -55,6 +57,11 @@ def check_operating_point(op: object) -> None:
         raise InputError(
             f"This needs an operating point, not {type(op).__name__}. Call dmsim.trim(model) first."
         )
+
+
+def unread_parameters(op: OperatingPoint) -> set[str]:
+    """The parameters that the model certainly never read at this operating point."""
+    return set() if op._parameters_read is None else set(op.params) - op._parameters_read
 
 
 def evaluator_at(op: OperatingPoint) -> Evaluator:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmsim._errors import InputError, TrimError, listing
 from dmsim.modeling.model import Named
+from dmsim.modeling.parameter_log import as_signals
 from dmsim.modeling.signals import Signals, States, TapFinder, Taps, number, returned
 
 
@@ -82,7 +83,7 @@ class Stepper:
     """One run of a stepped model, from its reset."""
 
     def __init__(self, model: SteppedModel, params: Mapping[str, Any], taps: Sequence[str]) -> None:
-        self.model, self._params = model, Signals("parameter", dict(params))
+        self.model, self._params = model, as_signals(params)
         self.states = list(model.states.values())
         self.outputs = dict(model.simulator.reset(params))
         self._start = Signals("output", dict(self.outputs))

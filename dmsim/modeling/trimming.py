@@ -13,6 +13,7 @@ from dmsim._notes.models import TRIM_NOT_UNIQUE
 from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint
+from dmsim.modeling.parameter_log import ParameterLog
 from dmsim.modeling.root_finding import Attempt, Problem, is_unique, newton, solve
 from dmsim.modeling.signals import number
 from dmsim.modeling.stepped import SteppedModel, settle
@@ -33,10 +34,15 @@ def trim(model: Model | SteppedModel, /, **params: Any) -> OperatingPoint:
         )
     params = model._with_params(params)
     if isinstance(model, SteppedModel):
-        steps, values = settle(model, params)
+        log = ParameterLog(params)
+        model._taps_at(params)
+        steps, values = settle(model, log)
         states = dict(zip(model.states, values, strict=False))
         signals = dict(zip(model.taps, values[len(states) :], strict=True))
-        return OperatingPoint(model, states, dict(model.inputs), signals, params, _steps=steps)
+        read = log.possibly_read(model.law, model.simulator)
+        return OperatingPoint(
+            model, states, dict(model.inputs), signals, params, _steps=steps, _parameters_read=read
+        )
     with np.errstate(all="ignore"):
         return _Trimmer(model, params).solve()
 
@@ -125,6 +131,9 @@ class _Trimmer:
             signals,
             self.params,
             () if is_unique(held, found) else (TRIM_NOT_UNIQUE(),),
+            _parameters_read=self.evaluate.parameters_read(self._args(found.values)).union(
+                pin for pin in self.model.trim.fix.values() if isinstance(pin, str)
+            ),
         )
 
     def _check_bounds(self, values: dict[str, float]) -> None:

@@ -22,6 +22,7 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model, is_number
+from dmsim.modeling.parameter_log import ParameterLog
 from dmsim.modeling.signals import Taps
 from dmsim.modeling.tracing.cache import Surroundings
 from dmsim.modeling.tracing.lookups import collecting, filled_in, jacobian
@@ -77,10 +78,13 @@ class Graph:
         size = len(model.states) + len(model.inputs) + 2 * len(model.taps)
         self._args, self._params = ca.SX.sym("args", size), ca.SX.sym("p", len(self.swept))
         symbols = {name: Symbol(self._params[k]) for k, name in enumerate(self.swept)}
+        log = ParameterLog({**params, **symbols})
         with warnings.catch_warnings(), collecting() as lookups:
             warnings.simplefilter("ignore")
             args = [Symbol(self._args[k]) for k in range(size)]
-            results = run_plain(model, args, {**params, **symbols})[0]
+            results = run_plain(model, args, log)[0]
+        # A trace takes every branch that a signal could, so no other parameter is ever read.
+        self.parameters_read = frozenset(log.read)
         self._traced, self._lookups = (
             ca.densify(ca.SX(ca.vertcat(*map(expression, results)))),
             lookups,
@@ -137,6 +141,14 @@ class Evaluator:
     def held(self) -> list[int]:
         """The taps that are sampled and held, which a switch may decide."""
         return run_plain(self.model, self.nominal.tolist(), self.params)[1].held
+
+    def parameters_read(self, args: Array) -> frozenset[str]:
+        """The parameters that the function reads at these arguments, or may read at others."""
+        if self.graph is not None:
+            return self.graph.parameters_read
+        log = ParameterLog(self.params)
+        run_plain(self.model, args.tolist(), log)
+        return log.possibly_read(self.model.function)
 
     def plain(self, args: Array) -> Array:
         """The results of the function itself: NaN where it is not defined."""
