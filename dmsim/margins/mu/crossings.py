@@ -18,6 +18,12 @@ from dmsim.linear.response import Response
 _NEAR_AXIS = 0.02
 # One eigenvalue problem serves this many decades, losing half as many digits at either end.
 _DECADES = 7
+# Eigenvalues are trusted while their lack of symmetry turns a phase by less than this, in radians.
+_MOST_ASYMMETRY = 1e-4
+# No step may magnify rounding by more than this; a slower and safer method is used instead.
+_MOST_MAGNIFICATION = 1e3
+# The half-size problem works in s², so it serves only poles within this ratio of one another.
+_HALF_SIZE_RANGE = 1e4
 _PLACES = np.linspace(0, 1, 12)[:, None]
 
 
@@ -68,7 +74,8 @@ def _scalar_crossings(response: Response, level: float, band: Band) -> list[floa
     sums, speeds = poles[:, None] + poles, np.abs(poles)
     diagonal(sums)[:] = math.inf
     distances = np.maximum(np.abs(poles.real), band[0] - speeds)
-    if high > 1e4 * low or np.count_nonzero(np.abs(residues) >= 1e3 * level * distances):
+    cancelling = np.abs(residues) >= _MOST_MAGNIFICATION * level * distances
+    if high > _HALF_SIZE_RANGE * low or np.count_nonzero(cancelling):
         return None
     if np.count_nonzero(np.abs(sums) <= 1e-6 * speeds):  # Poles mirrored about the axis.
         return None
@@ -81,7 +88,7 @@ def _scalar_crossings(response: Response, level: float, band: Band) -> list[floa
     matrix[:] = weights * inverted / at_shift
     diagonal(matrix)[:] += inverted
     values = eigenvalues(matrix.T)
-    if not max(map(abs, values.tolist())) * low * high < 1e3:
+    if not max(map(abs, values.tolist())) * low * high < _MOST_MAGNIFICATION:
         return None
     # An eigenvalue stands for s², and so for the frequency ω = √(−s²).
     roots = map(cmath.sqrt, (-shift - 1 / values[values != 0]).tolist())
@@ -138,7 +145,7 @@ def _mirrored(zeros: Array, span: Band) -> bool:
     """
     places = 1j * span[0] / 3.1 * (9.7 * span[1] / span[0]) ** _PLACES
     phases = np.angle(places - zeros).sum(axis=1)
-    return bool(np.abs(np.sin(phases - phases[0])).max() < 1e-4)
+    return bool(np.abs(np.sin(phases - phases[0])).max() < _MOST_ASYMMETRY)
 
 
 def _zeros_near(pencil: Array, states: int, center: float) -> Array:
@@ -162,6 +169,6 @@ def _zeros_near(pencil: Array, states: int, center: float) -> Array:
         sizes = np.abs(values) * center
         if (largest := sizes.max()) < least:
             best, least = shift + 1 / values[sizes > 1e-15], largest
-        if least < 1e3:
+        if least < _MOST_MAGNIFICATION:
             break
     return best

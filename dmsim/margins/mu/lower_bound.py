@@ -12,11 +12,13 @@ from dmsim.linear.arrays import Array, eigenvalues
 from dmsim.margins.mu.upper_bound import Scaled
 
 _EXTRA_STARTS = 10
+# The search ends once it is within this share of `tol` of the upper bound.
+CLOSE_ENOUGH = 0.1
 
 
 def destabilizer(scaled: Scaled, tol: float) -> tuple[float, Array]:
     """The bound and its δ, whose entries all have the size 1/bound."""
-    matrix, goal = scaled.matrix, scaled.value * (1 - 0.1 * tol)
+    matrix, goal = scaled.matrix, scaled.value * (1 - CLOSE_ENOUGH * tol)
     v = scaled.vh.conj().T
     best = _best_of(matrix, _unit(v[:, :1] * scaled.u[:, :1].conj()))
     if best[0] >= goal:
