@@ -12,11 +12,12 @@ Array: TypeAlias = NDArray[Any]
 Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
 EPS = float(np.finfo(float).eps)
+_PAIR = np.array([[1, 1], [1j, -1j]])
 
 
 def eigenvalues(matrix: Array) -> Array:
     """The eigenvalues of a real or complex matrix, as complex numbers."""
-    options = {"compute_vl": 0, "compute_vr": 0, "lwork": workspace(matrix)}
+    options = {"compute_vl": 0, "compute_vr": 0, "lwork": _workspace(matrix)}
     if matrix.dtype.kind == "c":
         values, _, _, info = lapack.zgeev(matrix, **options)
     else:
@@ -27,7 +28,24 @@ def eigenvalues(matrix: Array) -> Array:
     return values
 
 
-def workspace(matrix: Array) -> int:
+def eigensystem(a: Array) -> tuple[Array, Array]:
+    """The eigenvalues and right eigenvectors of a real matrix."""
+    if not len(a):
+        return np.zeros(0, complex), np.zeros((0, 0), complex)
+    real, imag, _, parts, info = lapack.dgeev(a, compute_vl=0, lwork=_workspace(a))
+    if info:
+        raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
+    # LAPACK keeps a complex pair's real and imaginary parts in neighbouring columns.
+    mixing = np.zeros((len(a), len(a)), complex)
+    for k, part in enumerate(imag.tolist()):
+        if part > 0:
+            mixing[k : k + 2, k : k + 2] = _PAIR
+        elif not part:
+            mixing[k, k] = 1.0
+    return real + 1j * imag, parts @ mixing
+
+
+def _workspace(matrix: Array) -> int:
     """Enough scratch for LAPACK's blocked eigenvalue code, which small matrices do not use."""
     return 64 * len(matrix) + 4200 if len(matrix) > 70 else 12 * len(matrix) + 4
 

@@ -14,6 +14,7 @@ from dmsim.linear.band import EVERYWHERE, Band, nyquist
 from dmsim.linear.interpolation import Interpolant
 from dmsim.linear.loop import check_square, distinct
 from dmsim.linear.realization import check_finite, check_size, sample_time
+from dmsim.linear.response import LoopResponse
 
 
 def is_measured(loop: Any) -> bool:
@@ -21,8 +22,10 @@ def is_measured(loop: Any) -> bool:
     return hasattr(loop, "frdata")
 
 
-class Measured:
-    """The sensitivity S = (I + L)⁻¹ at the rising frequencies `omega`."""
+class Measured(LoopResponse):
+    """A loop that was measured at the rising frequencies `omega`."""
+
+    quality: Array
 
     def __init__(self, data: Any) -> None:
         check_square(data.noutputs, data.ninputs)
@@ -45,14 +48,15 @@ class Measured:
                 f" {nyquist(self.dt):.6g} rad/s. Check dt and the unit, or cut the data."
             )
         try:
-            self.sensitivity = np.linalg.inv(np.eye(len(self.points)) + values[order])
+            self._samples = np.linalg.inv(np.eye(len(self.points)) + values[order])
         except np.linalg.LinAlgError:
             raise InputError(
                 "The measured loop passes through −1, so its closed loop has a pole on the"
                 " stability boundary and no margin. Check the sign of the feedback."
             ) from None
         quality = getattr(data, "quality", None)
-        self.quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
+        quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
+        self.quality = np.array([self.omega, quality])
         self.notes = (
             STABILITY_ASSUMED(low=self.omega[0], high=self.omega[-1]),
             *notes,
@@ -60,7 +64,6 @@ class Measured:
         )
 
     def span(self, band: Band | None) -> Band:
-        """The part of a band that the data cover."""
         low, high = band or EVERYWHERE
         low, high = max(low, float(self.omega[0])), min(high, float(self.omega[-1]))
         if low >= high:
@@ -75,7 +78,10 @@ class Measured:
         low, high = self.span(band)
         return np.array([low, *self.omega[(low < self.omega) & (self.omega < high)], high])
 
-    def curve(self, names: tuple[str, ...], shift: float) -> Interpolant:
-        """S + shift·I at some points, as a function of frequency."""
+    def frequencies(self, names: tuple[str, ...], band: Band | None, count: int = 200) -> Array:
+        grid = self.grid(band)
+        return grid[grid > 0]
+
+    def sensitivity(self, names: tuple[str, ...], shift: float = 0.0) -> Interpolant:
         index = [self.points.index(name) for name in names]
-        return Interpolant(self.omega, self.sensitivity[:, index][:, :, index], shift)
+        return Interpolant(self.omega, self._samples[:, index][:, :, index], shift)

@@ -8,13 +8,16 @@ import numpy as np
 
 from dmsim.linear.arrays import Array
 
+# With fewer samples, half of them are too few for a cubic spline, and no interval is trusted.
+_FEWEST_TO_CHECK = 8
+
 
 class Interpolant:
     """S + shift·I, from cubic splines over the logarithm of frequency.
 
     S peaks sharply where I + L is smooth, and the reverse holds at a resonance of the plant. Each
     interval therefore uses a spline of whichever better predicts samples that it was not given.
-    `doubts` is that error for each interval, as a share of the largest value.
+    `errors` is that error for each interval, as a share of the largest value.
     """
 
     def __init__(self, omega: Array, values: Array, shift: float) -> None:
@@ -27,7 +30,7 @@ class Interpolant:
         sizes = np.maximum(
             sizes, 1e-3 * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal())) + 1e-300
         )
-        for first in (0, 1) if len(omega) >= 8 else ():
+        for first in (0, 1) if len(omega) >= _FEWEST_TO_CHECK else ():
             given = np.arange(len(omega)) % 2 == first
             given[[0, -1]] = True
             knots, places = self._knots[given], self._knots[~given]
@@ -38,7 +41,9 @@ class Interpolant:
             )
         errors = np.maximum(errors[:, 1:], errors[:, :-1])
         self._inverted = errors[1] < errors[0]
-        self.doubts = errors.min(axis=0) if len(omega) >= 8 else np.ones(len(omega) - 1)
+        self.errors = (
+            errors.min(axis=0) if len(omega) >= _FEWEST_TO_CHECK else np.ones(len(omega) - 1)
+        )
 
     def interval(self, frequencies: Array) -> Array:
         """The interval between samples in which each frequency lies."""

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 Points: TypeAlias = str | Iterable[str] | None
 
+# Past this condition number, rounding leaves an inverse fewer than two digits.
+_SINGULAR = 1e-2 / EPS
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loop:
@@ -214,6 +217,6 @@ def _inverse(matrix: Array, failure: str, terms: Array | float = 0.0) -> Array:
         raise InputError(f"{failure}.") from None
     # This condition number, of Bauer and Skeel, does not depend on the channels' units.
     condition = np.abs(inverse) @ (np.abs(matrix) + terms)
-    if condition.sum() * EPS > 1e-2 and np.abs(np.linalg.eigvals(condition)).max() * EPS > 1e-2:
+    if condition.sum() > _SINGULAR and np.abs(np.linalg.eigvals(condition)).max() > _SINGULAR:
         raise InputError(f"{failure}.")
     return inverse

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim.linear.arrays import EPS, Array, balanced, eigenvalues, unpacked
-from dmsim.linear.response import resolved
+from dmsim.linear.response import response_and_error
 
 
 def without_origin(system: Array, states: int, accuracy: float, noise: float) -> tuple[Array, int]:
@@ -43,17 +43,17 @@ def _same_response(
     removed = np.sort(np.abs(eigenvalues(a)))[n - k - 1]
     kept = np.abs(eigenvalues(reduced[:k, :k])) if k else np.zeros(0)
     near = max(2 * removed, 30 * noise, 1e-300)
-    value, error = resolved(whole, n, near)
+    value, error = response_and_error(whole, n, near)
     # So near a pole, the data's own errors are magnified.
     residue = noise * np.abs(b).max() * np.abs(c).max() / (np.abs(a).max() + 1e-300)
     allowed = 1e-3 * np.abs(value).max() + 30 * accuracy * error + residue / near
-    if (np.abs(value - resolved(reduced, k, near)[0]) > allowed).any():
+    if (np.abs(value - response_and_error(reduced, k, near)[0]) > allowed).any():
         return False
     # Where the other poles act, they must not be: such a loop's slow poles could be anywhere.
     others = kept[kept > min(near, 1e-3 * kept.max(initial=0.0))]
     frequency = others.min() if len(others) else np.abs(a).max() + near
-    value, error = resolved(whole, n, frequency)
-    change = np.abs(value - resolved(reduced, k, frequency)[0]) + 1e3 * EPS * error
+    value, error = response_and_error(whole, n, frequency)
+    change = np.abs(value - response_and_error(reduced, k, frequency)[0]) + 1e3 * EPS * error
     return bool(change.max() <= 1e-3 * np.abs(value).max())
 
 

@@ -1,26 +1,92 @@
-"""The frequency response of one group of coupled points, in continuous time."""
+"""A loop's frequency response: the interface for every kind of loop, and the evaluator."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
 
-from dmsim.linear.arrays import EPS, Array, Matrices, packed, unpacked
+from dmsim.linear.arrays import EPS, Array, Matrices, balanced, diagonal, packed, unpacked
+from dmsim.linear.band import Band
 
-# The modal form costs a division a pole, and is used while it cannot lose more than this.
-_MODAL_ERROR = 2e-9
-WIDE_SCALING = 1e3
+# From frequencies in rad/s to a matrix at each, indexed [frequency, output, input].
+Curve: TypeAlias = Callable[[Array], Array]
+
+# The modal form is far cheaper than solving at each frequency. It is used while its relative error
+# is below the first number, and no pole has a condition number above the second.
+_MODAL_ERROR, _MODAL_CONDITION = 2e-9, 1e5
+# A scaling whose entries differ by more than this factor magnifies rounding noticeably.
+_WIDE_SCALING = 1e3
 _ENTRIES_AT_ONCE = 2_000_000
+
+
+class LoopResponse(ABC):
+    """What the margins and the figures know of a loop, whether it is modelled or measured.
+
+    A new kind of loop implements this, and registers its own searches with `least_margin` and
+    `crossovers` in `dmsim.margins`. Frequencies are in rad/s, and points not named stay closed.
+    """
+
+    points: tuple[str, ...]
+    dt: float
+    # For a measurement, two rows: its frequencies, and the quality of each from 0 to 1.
+    quality: Array | None = None
+
+    @abstractmethod
+    def span(self, band: Band | None) -> Band:
+        """The part of a band over which the response is known."""
+
+    @abstractmethod
+    def frequencies(self, names: tuple[str, ...], band: Band | None, count: int = 200) -> Array:
+        """Positive, finite frequencies that show the response in a band, resonances included.
+
+        A loop that is free to choose them spreads `count` evenly, and adds to those.
+        """
+
+    @abstractmethod
+    def sensitivity(self, names: tuple[str, ...], shift: float = 0.0) -> Curve:
+        """S + shift·I at some points, where S = (I + L)⁻¹. The loop need not be stable."""
+
+    def coupled_blocks(self, names: tuple[str, ...], shift: float = 0.0) -> list[Curve]:
+        """The diagonal blocks of that matrix on which the margins depend.
+
+        Unlike the whole, they can be evaluated at zero frequency though heading has a pole there.
+        """
+        return [self.sensitivity(names, shift)]
+
+    def open_loop(self, point: str, frequencies: Array) -> Array:
+        """The complex L at one point, for negative feedback."""
+        (curve,) = self.coupled_blocks((point,))
+        return loop_gain(curve(frequencies)[:, 0, 0])
+
+
+def loop_gain(sensitivity: Array) -> Array:
+    """L from the S of one point. It is not finite at a pole of L."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 1 / sensitivity - 1
+
+
+def delta_form(system: Array, states: int, dt: float) -> Array:
+    """A balanced copy of a system matrix; with a sample time, for (x⁺ − x)/dt = Ax + Bu.
+
+    That form keeps the digits of poles that crowd z = 1.
+    """
+    if dt:
+        system = system.copy()
+        diagonal(system)[:states] -= 1.0
+        system[:states] /= dt
+    return balanced(system)
 
 
 class Response:
     """M(jω) = C(jωI − A)⁻¹B + D, for ω from 0 to infinity inclusive.
 
-    `system` is the balanced system matrix. For a sample time `dt` it is in delta form,
-    (x⁺ − x)/dt = Ax + Bu, and is carried to continuous time by the bilinear map. No frequency
-    below `low` will be asked for.
+    `system` comes from `delta_form`. With a sample time `dt` it is carried to continuous time by
+    the bilinear map, so frequencies must be warped. None below `low` will be asked for.
     """
 
     def __init__(self, system: Array, poles: Array, vectors: Array, dt: float, low: float) -> None:
@@ -43,18 +109,19 @@ class Response:
         if self.modal and self.size == 1:
             self.residues, self.direct = self._left[0] * self._right[:, 0], float(self.d[0, 0])
             # r/(jω − λ) = −jr/(ω + jλ), which spares a product at each frequency.
-            self._turned, self._turned_residues = -1j * poles, -1j * self.residues
+            self._rotated_poles, self._rotated_residues = -1j * poles, -1j * self.residues
 
     def _modal_form(self, vectors: Array, below_band: Array) -> tuple[Array, Array]:
         """C and B in modal coordinates, or nothing if they would not be accurate."""
         factors, pivots, singular = lapack.zgetrf(vectors)
         if not singular:
             inverse = lapack.zgetri(factors, pivots)[0]
-            # Rounding moves each pole by its condition number; compare that with its distance.
+            # Rounding moves each pole in proportion to its condition number. That must be little
+            # beside the pole's distance from the frequencies that will be asked for.
             conditions = np.abs(inverse).max(axis=1)
             distances = np.maximum(np.abs(self.poles.real), below_band)
-            room = distances * (_MODAL_ERROR / EPS / (lapack.dlange("M", self.a) or 1.0))
-            if np.count_nonzero(conditions < np.minimum(room, 1e5)) == self.states:
+            allowed = distances * (_MODAL_ERROR / EPS / (lapack.dlange("M", self.a) or 1.0))
+            if np.count_nonzero(conditions < np.minimum(allowed, _MODAL_CONDITION)) == self.states:
                 return self.c.dot(vectors), inverse.dot(self.b)
         return np.zeros(0), np.zeros(0)
 
@@ -65,7 +132,7 @@ class Response:
         terms that cancel. In modal coordinates they have cancelled already.
         """
         a, b, c = self.a, self.b / scale, self.c * scale[:, None]
-        if self.modal and scale.max() > WIDE_SCALING * scale.min():
+        if self.modal and scale.max() > _WIDE_SCALING * scale.min():
             a, b, c = np.diag(self.poles), self._right / scale, self._left * scale[:, None]
             even = np.sqrt((np.abs(b).max(axis=1) + 1e-150) / (np.abs(c).max(axis=0) + 1e-150))
             b, c = b / even[:, None], c * even
@@ -75,8 +142,8 @@ class Response:
         """M at each frequency, indexed [frequency, output, input]."""
         if self.modal and self.size == 1 and len(frequencies) * self.states < _ENTRIES_AT_ONCE:
             # An infinite frequency, taken as merely huge, leaves only D.
-            gaps = np.subtract.outer(np.minimum(frequencies, 1e150), self._turned)
-            return (np.reciprocal(gaps).dot(self._turned_residues) + self.direct)[:, None, None]
+            gaps = np.subtract.outer(np.minimum(frequencies, 1e150), self._rotated_poles)
+            return (np.reciprocal(gaps).dot(self._rotated_residues) + self.direct)[:, None, None]
         if frequencies.size and frequencies.max() == math.inf:
             values = np.empty((len(frequencies), self.size, self.size), complex)
             finite = frequencies < math.inf
@@ -107,22 +174,28 @@ class Response:
         if not self.modal or frequency == math.inf:
             value, slope = self.with_slope(frequency)
             return value.item(), slope.item()
-        terms = np.reciprocal(frequency - self._turned)
-        value, slope = terms.dot(self._turned_residues), (terms * terms).dot(self._turned_residues)
+        terms = np.reciprocal(frequency - self._rotated_poles)
+        value, slope = (
+            terms.dot(self._rotated_residues),
+            (terms * terms).dot(self._rotated_residues),
+        )
         return complex(value) + self.direct, -complex(slope)
 
-    def rounding(self, frequency: float) -> Array:
+    def rounding_error(self, frequency: float) -> Array:
         """How far the rounding of A, B and C can move each entry of M, to first order."""
         if frequency == math.inf:
             return np.zeros_like(self.d)
-        return EPS * resolved(packed(self.a, self.b, self.c, self.d), self.states, frequency)[1]
+        return (
+            EPS
+            * response_and_error(packed(self.a, self.b, self.c, self.d), self.states, frequency)[1]
+        )
 
-    def reach(self, frequency: float) -> float:
-        """The distance to the nearest pole, over which M changes."""
+    def distance_to_pole(self, frequency: float) -> float:
+        """The distance to the nearest pole: the step in frequency over which M changes."""
         return float(np.abs(1j * frequency - self.poles).min())
 
 
-def resolved(system: Array, states: int, frequency: float) -> tuple[Array, Array]:
+def response_and_error(system: Array, states: int, frequency: float) -> tuple[Array, Array]:
     """A system matrix's response, and its first-order bound for unit relative errors in A, B, C."""
     a, b, c, d = unpacked(system, states)
     if not states:

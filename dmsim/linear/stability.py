@@ -18,11 +18,11 @@ from dmsim._notes.margins import (
     SLOW_UNSTABLE,
     UNSTABLE,
 )
-from dmsim.linear.arrays import EPS, Array, balanced, diagonal, reachability, workspace
+from dmsim.linear.arrays import EPS, Array, diagonal, eigensystem, reachability
 from dmsim.linear.band import Band
 from dmsim.linear.loop import Loop
 from dmsim.linear.origin import without_origin
-from dmsim.linear.response import Response
+from dmsim.linear.response import Response, delta_form
 
 # A pole is at the origin if this relative change to each row of A can put it there.
 _ORIGIN = 3e-13
@@ -33,7 +33,6 @@ _STIFF = 1e-7
 # A pole slower than this, in rad/s, takes months to matter.
 _SHARP = 1e-7
 _POLES_NAMED = 4
-_PAIR = np.array([[1, 1], [1j, -1j]])
 
 
 class Parts(NamedTuple):
@@ -49,11 +48,15 @@ class Parts(NamedTuple):
 
 
 def split(
-    loop: Loop, names: tuple[str, ...], shift: float, band: Band | None, regardless: bool = False
+    loop: Loop,
+    names: tuple[str, ...],
+    shift: float,
+    band: Band | None,
+    even_if_unstable: bool = False,
 ) -> Parts:
     """Decide stability, setting aside fixed poles at the origin and poles below the band.
 
-    With `regardless`, even an unstable loop gets its groups.
+    With `even_if_unstable`, even an unstable loop gets its groups.
     """
     low, at_origin, blur, found = band[0] if band else 0.0, 0, 0.0, []
     boundary: list[complex] = []
@@ -84,7 +87,7 @@ def split(
         notes += (SLOW_UNSTABLE(modes=_describe(moving, dt), time_to_double=doubling),)
     if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
         notes = (UNSTABLE(poles=_describe(unstable, dt)), *notes)
-        found = found if regardless else []
+        found = found if even_if_unstable else []
     groups = [(points, Response(b.system, b.poles, b.vectors, dt, low)) for points, b in found]
     return Parts(not unstable, groups, notes)
 
@@ -124,15 +127,11 @@ class _Block(NamedTuple):
         if count < len(loop.A):
             index = np.array([*states, *range(len(loop.A), len(system))])
             system = system.take(index, 0).take(index, 1)
-        if dt:  # The delta form keeps the digits of poles that crowd z = 1.
-            system = system.copy()
-            diagonal(system)[:count] -= 1.0
-            system[:count] /= dt
-        system = balanced(system)
+        system = delta_form(system, count, dt)
         a, accuracy = system[:count, :count], max(loop.accuracy, _ORIGIN)
         size = float(lapack.dlange("M", a)) if count else 0.0
         noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
-        poles, vectors = _modes(a)
+        poles, vectors = eigensystem(a)
         # Rounding scatters a triple pole at the origin by the cube root of its own size.
         scatter = 1e-4 * size + noise
         if min(map(abs, poles.tolist()), default=math.inf) <= scatter:
@@ -159,39 +158,22 @@ class _Block(NamedTuple):
         if boundary is None:
             system, removed = without_origin(system, states, accuracy, noise)
             states = len(system) - len(points)
-            a, doubts = system[:states, :states], [noise] * states
-            poles, vectors = _modes(a) if removed else (poles, vectors)
+            a, errors = system[:states, :states], [noise] * states
+            poles, vectors = eigensystem(a) if removed else (poles, vectors)
             if states and np.abs(poles).min() < _STIFF * np.abs(a).max():
-                poles, vectors, doubts = _stiff_modes(a, poles, vectors, noise, dt)
-            boundary = _boundary(poles, doubts, dt)
+                poles, vectors, errors = _stiff_modes(a, poles, vectors, noise, dt)
+            boundary = _boundary(poles, errors, dt)
         return _Block(system, poles, vectors, boundary, dt, accuracy, noise, removed)
 
 
-def _boundary(poles: Array, doubts: list[float], dt: float) -> list[complex]:
-    """The poles that are unstable, or within their doubt of it."""
+def _boundary(poles: Array, errors: list[float], dt: float) -> list[complex]:
+    """The poles that are unstable, or within their rounding error of it."""
     # For a sample time, the left side is (|z|² − 1)/(2·dt).
     return [
         pole
-        for pole, doubt in zip(poles.tolist(), doubts, strict=True)
-        if pole.real + (dt / 2 * abs(pole) + _UNDAMPED) * abs(pole) >= -doubt
+        for pole, error in zip(poles.tolist(), errors, strict=True)
+        if pole.real + (dt / 2 * abs(pole) + _UNDAMPED) * abs(pole) >= -error
     ]
-
-
-def _modes(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues and right eigenvectors."""
-    if not len(a):
-        return np.zeros(0, complex), np.zeros((0, 0), complex)
-    real, imag, _, parts, info = lapack.dgeev(a, compute_vl=0, lwork=workspace(a))
-    if info:
-        raise np.linalg.LinAlgError("The eigenvalue iteration did not converge.")
-    # LAPACK keeps a complex pair's real and imaginary parts in neighbouring columns.
-    mixing = np.zeros((len(a), len(a)), complex)
-    for k, part in enumerate(imag.tolist()):
-        if part > 0:
-            mixing[k : k + 2, k : k + 2] = _PAIR
-        elif not part:
-            mixing[k, k] = 1.0
-    return real + 1j * imag, parts @ mixing
 
 
 def _stiff_modes(
@@ -209,8 +191,8 @@ def _stiff_modes(
     # The floor keeps a repeated pole, whose two vectors are orthogonal, from seeming unknown.
     overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-8)
     fast = np.argsort(np.abs(poles))[slow.sum() :]
-    doubt = np.r_[np.minimum(8 * EPS * spread.sum(axis=0) / overlap, noise), [noise] * len(fast)]
-    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], doubt.tolist()
+    error = np.r_[np.minimum(8 * EPS * spread.sum(axis=0) / overlap, noise), [noise] * len(fast)]
+    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], error.tolist()
 
 
 def _in_s(pole: complex, dt: float) -> complex:

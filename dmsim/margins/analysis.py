@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
-from dmsim._errors import InputError, listing, within
+from dmsim._errors import InputError, within
 from dmsim._notes.margins import (
     BAND_EDGE,
-    BOUND_GAP,
-    LOOSE_BOUND,
-    LOWERED_FOR_ROUNDING,
-    NO_FEEDBACK,
-    NOT_CERTIFIED,
 )
-from dmsim.linear.band import Band, checked_band, on_edge, unwarp, warped_band
+from dmsim.linear.band import Band, checked_band, on_edge
 from dmsim.linear.frequency_data import Measured, is_measured
-from dmsim.linear.loop import Loop, Points, as_loop, chosen_points
-from dmsim.linear.stability import split
-from dmsim.margins.disk import Disk, checked_skew, reciprocal
+from dmsim.linear.loop import Points, as_loop, chosen_points
+from dmsim.linear.model_response import ModelResponse
+from dmsim.linear.response import LoopResponse
+from dmsim.margins.disk import Disk, checked_skew
 from dmsim.margins.measured import measured_margin
-from dmsim.margins.mu.peak import find_peak
+from dmsim.margins.modelled import model_margin
 from dmsim.margins.result import DiskMargin
 
 MAX_POINTS = 64
 
 
-def analysable(loop: Any) -> Loop | Measured:
-    """Whatever the margin functions take, in one of the two forms that they work on."""
-    if isinstance(loop, Loop | Measured):
+def analysable(loop: Any) -> LoopResponse:
+    """The response of whatever the margin functions take."""
+    if isinstance(loop, LoopResponse):
         return loop
-    return Measured(loop) if is_measured(loop) else as_loop(loop)
+    return Measured(loop) if is_measured(loop) else ModelResponse(as_loop(loop))
+
+
+@singledispatch
+def least_margin(
+    loop: LoopResponse, names: tuple[str, ...], skew: float, band: Band | None, tol: float
+) -> DiskMargin:
+    """The least margin over frequency, by the search that suits this kind of loop."""
+    raise NotImplementedError(type(loop))
+
+
+least_margin.register(ModelResponse, model_margin)
+least_margin.register(Measured, measured_margin)
 
 
 def points_together(points: Points, known: Sequence[str]) -> tuple[str, ...]:
@@ -70,10 +78,7 @@ def disk_margin(
     skew, limits = checked_skew(skew), checked_band(band, loop.dt)
     if not within(tol, 1e-9, 0.5):
         raise InputError(f"tol must lie between 1e-9 and 0.5, not {tol!r}.")
-    if isinstance(loop, Measured):
-        margin = measured_margin(loop, names, skew, limits, tol)
-    else:
-        margin = _model_margin(loop, names, skew, limits, tol)
+    margin = least_margin(loop, names, skew, limits, tol)
     if on_edge(margin.frequency, limits, loop.dt):
         margin = replace(margin, notes=(*margin.notes, BAND_EDGE(frequency=margin.frequency)))
     return margin
@@ -110,51 +115,3 @@ def tolerates(
         raise InputError(f"disk must be a dmsim.Disk, as Disk.covering gives, not {disk!r}.")
     margin = disk_margin(loop, points, skew=disk.skew, band=band)
     return margin.stable and margin.alpha >= disk.alpha
-
-
-def _model_margin(
-    loop: Loop, names: tuple[str, ...], skew: float, band: Band | None, tol: float
-) -> DiskMargin:
-    parts = split(loop, names, (skew - 1) / 2, band)
-    if not parts.stable:
-        return DiskMargin(0.0, 0.0, math.nan, {}, names, skew, False, parts.notes, loop.dt, band)
-    limits = warped_band(band, loop.dt)
-    peaks = [(find_peak(response, limits, tol), members) for members, response in parts.groups]
-    (worst, members), *others = peaks
-    upper, estimate, error = worst.upper, worst.estimate, worst.error
-    for peak, group in others:
-        upper, estimate = max(upper, peak.upper), max(estimate, peak.estimate)
-        error = max(error, peak.error)
-        if peak.lower > worst.lower:
-            worst, members = peak, group
-
-    notes = list(parts.notes)
-    idle = [
-        names[group[0]]
-        for group, response in parts.groups
-        if response.size == 1 and not response.states and response.d[0, 0] == (skew + 1) / 2
-    ]
-    if idle:
-        notes.append(NO_FEEDBACK(points=listing(idle)))
-    if upper == math.inf or error > 0.05 * upper:
-        upper = math.inf
-        notes.append(NOT_CERTIFIED(estimate=reciprocal(estimate)))
-    elif error > 0.01 * tol * upper:
-        notes.append(LOWERED_FOR_ROUNDING(error=error / upper))
-        upper += 10 * error
-    elif upper > estimate * (1 + tol):
-        notes.append(LOOSE_BOUND(estimate=reciprocal(estimate)))
-    elif upper > worst.lower * (1 + tol):
-        notes.append(BOUND_GAP(alpha=reciprocal(upper), alpha_upper=reciprocal(worst.lower)))
-
-    frequency, delta = math.nan, {}
-    if worst.lower:
-        frequency = unwarp(worst.frequency, loop.dt)
-        if band and worst.frequency in limits and worst.frequency < math.inf:
-            frequency = band[limits.index(worst.frequency)]
-        delta = dict.fromkeys(names, 0j)
-        delta.update(zip([names[i] for i in members], worst.delta.tolist(), strict=True))
-    alpha, alpha_upper = reciprocal(upper), reciprocal(worst.lower)
-    return DiskMargin(
-        alpha, alpha_upper, frequency, delta, names, skew, True, tuple(notes), loop.dt, band
-    )

@@ -9,7 +9,8 @@ import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, unwarp, warped_band
 from dmsim.linear.frequency_data import Measured
 from dmsim.linear.loop import one_point
-from dmsim.linear.response import Response
+from dmsim.linear.model_response import ModelResponse
+from dmsim.linear.response import LoopResponse, Response
 from dmsim.linear.stability import split
 from dmsim.margins.analysis import analysable
 from dmsim.margins.disk import symmetric_db
@@ -88,27 +90,9 @@ def classical_margins(
     """
     loop = analysable(loop)
     names, limits = one_point(point, loop.points), checked_band(band, loop.dt)
-    if isinstance(loop, Measured):
-        curve, grid = loop.curve(names, -0.5), loop.grid(limits)
-        unit, real = (_measured_zeros(curve, grid, part) for part in (np.real, np.imag))
-        notes = measured_margin(loop, names, 0.0, limits, 1e-4).notes
-        endless, unknown = False, not unit and curve(grid[-1:])[0, 0, 0].real < 0
-        if unknown:
-            notes += (CROSSOVER_UNKNOWN(),)
-    else:
-        parts = split(loop, names, -0.5, limits)
-        notes = parts.notes
-        if not parts.stable:
-            return ClassicalMargins(names[0], False, (1.0, 1.0), 0.0, 0.0, (), (), notes)
-        ((_, response),), span = parts.groups, warped_band(limits, loop.dt)
-        unit, real = (
-            [(unwarp(w, loop.dt), m) for w, m in _model_zeros(response, span, of_real)]
-            for of_real in (True, False)
-        )
-        # With |L| of 1 or more at the highest frequency, any delay at all destabilizes.
-        endless, unknown = span[1] == math.inf and response.d[0, 0] <= 1e-12, False
-        if not response.states and response.d[0, 0] == 0.5:
-            notes += (NO_FEEDBACK(points=listing(names)),)
+    stable, unit, real, high_gain_at_top, unknown, notes = crossovers(loop, names, limits)
+    if not stable:
+        return ClassicalMargins(names[0], False, (1.0, 1.0), 0.0, 0.0, (), (), notes)
 
     # The factor f = −1/L = (M + ½)/(M − ½) puts a closed-loop pole at that frequency.
     gains = {
@@ -127,11 +111,55 @@ def classical_margins(
             min((gain for gain in gains.values() if gain > 1), default=math.inf),
         ),
         phase_margin_deg=math.degrees(min(map(abs, lags.values()), default=none)),
-        delay_margin=0.0 if endless else min(delays, default=none),
+        delay_margin=0.0 if high_gain_at_top else min(delays, default=none),
         gain_crossovers=tuple(lags),
         phase_crossovers=tuple(gains),
         notes=notes,
     )
+
+
+class Crossovers(NamedTuple):
+    """Where |L| = 1 and where L is real, and what the loop does beyond them."""
+
+    stable: bool
+    unit: list[Crossing]
+    real: list[Crossing]
+    high_gain_at_top: bool
+    unknown: bool
+    notes: tuple[Note, ...]
+
+
+@singledispatch
+def crossovers(loop: LoopResponse, names: tuple[str, ...], band: Band | None) -> Crossovers:
+    """One point's crossovers, by the search that suits this kind of loop."""
+    raise NotImplementedError(type(loop))
+
+
+@crossovers.register
+def _of_measured(loop: Measured, names: tuple[str, ...], band: Band | None) -> Crossovers:
+    curve, grid = loop.sensitivity(names, -0.5), loop.grid(band)
+    unit, real = (_measured_zeros(curve, grid, part) for part in (np.real, np.imag))
+    notes = measured_margin(loop, names, 0.0, band, 1e-4).notes
+    if unknown := not unit and curve(grid[-1:])[0, 0, 0].real < 0:
+        notes += (CROSSOVER_UNKNOWN(),)
+    return Crossovers(True, unit, real, False, unknown, notes)
+
+
+@crossovers.register
+def _of_model(loop: ModelResponse, names: tuple[str, ...], band: Band | None) -> Crossovers:
+    parts = split(loop.model, names, -0.5, band)
+    notes = parts.notes
+    if not parts.stable:
+        return Crossovers(False, [], [], False, False, notes)
+    ((_, response),), span = parts.groups, warped_band(band, loop.dt)
+    unit, real = (
+        [(unwarp(w, loop.dt), m) for w, m in _model_zeros(response, span, of_real)]
+        for of_real in (True, False)
+    )
+    if not response.states and response.d[0, 0] == 0.5:
+        notes += (NO_FEEDBACK(points=listing(names)),)
+    high_gain = span[1] == math.inf and response.d[0, 0] <= 1e-12
+    return Crossovers(True, unit, real, high_gain, False, notes)
 
 
 def _model_zeros(response: Response, band: Band, real: bool) -> list[Crossing]:
@@ -150,15 +178,15 @@ def _model_zeros(response: Response, band: Band, real: bool) -> list[Crossing]:
     if not guesses.size:
         return found
     first, last = max(band[0], guesses[0] / 2), min(band[1], guesses[-1] * 2)
-    fences = np.array([first, *np.sqrt(guesses[1:] * guesses[:-1]), last])
-    values = response.at(np.concatenate([fences, guesses]))[:, 0, 0]
-    at_fences, at_guesses = part(values[: len(fences)]), values[len(fences) :]
+    brackets = np.array([first, *np.sqrt(guesses[1:] * guesses[:-1]), last])
+    values = response.at(np.concatenate([brackets, guesses]))[:, 0, 0]
+    at_brackets, at_guesses = part(values[: len(brackets)]), values[len(brackets) :]
     for k, (guess, value) in enumerate(zip(guesses.tolist(), at_guesses.tolist(), strict=True)):
         # Far out, where L has vanished or is unbounded, the imaginary part is rounding error.
         if abs(part(value)) <= 1e-11 * min(abs(value - 0.5), abs(value + 0.5)):
             found.append((guess, value))
-        elif at_fences[k] * at_fences[k + 1] < 0:
-            found.append(_root(response.at, part, fences[k], fences[k + 1]))
+        elif at_brackets[k] * at_brackets[k + 1] < 0:
+            found.append(_root(response.at, part, brackets[k], brackets[k + 1]))
     found.sort(key=lambda crossing: crossing[0])
     return [(w, m) for k, (w, m) in enumerate(found) if not k or w > found[k - 1][0] * (1 + 1e-10)]
 

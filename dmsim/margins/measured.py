@@ -28,7 +28,7 @@ def measured_margin(
     data: Measured, names: tuple[str, ...], skew: float, band: Band | None, tol: float
 ) -> DiskMargin:
     """The least margin over the samples and the spline between them."""
-    curve, grid = data.curve(names, (skew - 1) / 2), data.grid(band)
+    curve, grid = data.sensitivity(names, (skew - 1) / 2), data.grid(band)
     values = curve(grid)
     gains = _gains_near_peak(values, tol)
     frequency, height = _refined(curve, grid, gains, tol)
@@ -49,7 +49,7 @@ def measured_margin(
     sparse = _sparse(data.omega, curve, grid, gains, skew, frequency)
     if sparse is not None:
         notes.append(SPARSE_DATA(frequency=sparse))
-    quality = np.interp(grid, data.omega, data.quality)
+    quality = np.interp(grid, *data.quality)
     doubtful = (quality < _POOR_QUALITY) & (gains > quality * 0.8 * height)
     if doubtful.any():
         k = int(np.argmin(np.where(doubtful, quality, 1.0)))
@@ -110,5 +110,5 @@ def _sparse(
         # A resonance can swing L past the critical point between two samples at which S is small.
         sensitivity = values[:, 0, 0] - (skew - 1) / 2
         risky |= np.abs(np.angle(sensitivity[1:] * sensitivity[:-1].conj())) > math.pi / 3
-    risky &= curve.doubts[curve.interval(middles)] > _DOUBTFUL
+    risky &= curve.errors[curve.interval(middles)] > _DOUBTFUL
     return float(middles[np.where(risky, steps, -1.0).argmax()]) if risky.any() else None

@@ -9,7 +9,7 @@ from loops import random_loop
 from pytest import approx
 
 import dmsim
-from dmsim.margins.curve import open_response
+from dmsim.margins.analysis import analysable
 
 s = control.tf("s")
 THIRD_ORDER = 25 / (s**3 + 10 * s**2 + 10 * s + 10)
@@ -76,7 +76,9 @@ def test_curve_matches_python_control_and_shows_each_resonance():
     )
     dip = dmsim.disk_margin(loop, skew=0.3, band=(5, 20)).alpha
     assert float(curve.alpha.sel(frequency=slice(5, 20)).min()) == approx(dip, rel=0.03)
-    assert open_response(4 * loop, None, [0.5, 9.9]) == approx(4 * loop([0.5j, 9.9j]))
+    assert analysable(4 * loop).open_loop("u[0]", np.array([0.5, 9.9])) == approx(
+        4 * loop([0.5j, 9.9j])
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
 """Clearing short intervals with scalings that vary along them.
 
 Where two singular values meet at the peak, a constant scaling clears only a sliver beside it, and
-hundreds of eigenvalue problems would follow. Here log D runs linearly between knots. The scaled
-matrix N then stays within h²/8·max‖N″‖ of its chord over a step h, the norm along a chord is
-largest at an end, and the modal form bounds N″. This is a proof too, and needs no eigenvalues.
+hundreds of eigenvalue problems would follow. Here log D runs linearly between knots. Over a step h,
+the scaled matrix N then differs from its linear interpolation by at most h²/8·max‖N″‖. The norm of
+that interpolation is largest at an end, and the modal form bounds N″. This is a proof too, and
+needs no eigenvalues.
 """
 
 from __future__ import annotations
@@ -15,10 +16,11 @@ from dmsim.linear.band import Band
 from dmsim.linear.response import Response
 from dmsim.margins.mu.upper_bound import best_scaling, norms
 
+# Past this many knots, an eigenvalue problem is the cheaper proof.
 _MOST_KNOTS = 400
 
 
-def clear_by_chords(
+def clear_by_curvature(
     response: Response, interval: Band, start: Array, height: float, level: float, tol: float
 ) -> bool:
     """Whether μ is proved to stay below `level` over an interval; `height` is the peak so far."""
@@ -39,7 +41,10 @@ def clear_by_chords(
         return False
     left, right, count = ends[:1], ends[1:], 2
     while count < _MOST_KNOTS:
-        unproved = np.maximum(left[:, 1], right[:, 1]) + _bulge(response, left, right) > level
+        unproved = (
+            np.maximum(left[:, 1], right[:, 1]) + _interpolation_error(response, left, right)
+            > level
+        )
         if not unproved.any():
             return True
         left, right = left[unproved], right[unproved]
@@ -55,16 +60,16 @@ def clear_by_chords(
     return False
 
 
-def _bulge(response: Response, left: Array, right: Array) -> Array:
-    """How far N can stray from its chord between each pair of knots."""
+def _interpolation_error(response: Response, left: Array, right: Array) -> Array:
+    """How far N can stray from its linear interpolation between each pair of knots."""
     low, high, poles = left[:, :1], right[:, :1], response.poles
-    turn = np.ptp(right[:, 2:] - left[:, 2:], axis=1)  # The most that any ratio in D changes.
+    change = np.ptp(right[:, 2:] - left[:, 2:], axis=1)  # The most that any ratio in D changes.
     scale = np.exp((left[:, 2:] + right[:, 2:]) / 2)
     outputs, inputs = response.modes
     residues = np.sqrt((scale**2 @ np.abs(outputs) ** 2) * (scale**-2 @ np.abs(inputs.T) ** 2))
     distances = np.abs(1j * np.clip(poles.imag, low, high) - poles)
     direct = np.linalg.norm(response.d * scale[:, :, None] / scale[:, None, :], axis=(1, 2))
     # Each mode's term of M, M′ and M″, in units of the step, combines with D's own change.
-    steps, turns = (high - low) / distances, turn[:, None]
-    modes = (residues / distances * (2 * steps**2 + 2 * steps * turns + turns**2)).sum(axis=1)
-    return np.exp(turn / 2) * (modes + direct * turn**2) / 8
+    steps, changes = (high - low) / distances, change[:, None]
+    modes = (residues / distances * (2 * steps**2 + 2 * steps * changes + changes**2)).sum(axis=1)
+    return np.exp(change / 2) * (modes + direct * change**2) / 8

@@ -2,8 +2,9 @@
 
 Poles suggest where to look, and a local search climbs the best of those places. The proof comes
 from level crossings: between two of them the gain stays on one side of the level, so one
-evaluation clears or keeps a whole interval. With several points each scaling clears what it can,
-and the next is taken from what is left (Lawrence, Tits and Van Dooren, 2000).
+evaluation clears a whole interval (proves it below the level) or keeps it. With several points
+each scaling clears what it can, and the next is taken from what is left (Lawrence, Tits and Van
+Dooren, 2000).
 """
 
 from __future__ import annotations
@@ -18,16 +19,22 @@ from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band
 from dmsim.linear.response import Response
 from dmsim.margins.mu.crossings import level_crossings
-from dmsim.margins.mu.curvature_bound import clear_by_chords
-from dmsim.margins.mu.lower_bound import destabilizer, real_destabilizer
+from dmsim.margins.mu.curvature_bound import clear_by_curvature
+from dmsim.margins.mu.lower_bound import CLOSE_ENOUGH, destabilizer, real_destabilizer
 from dmsim.margins.mu.upper_bound import Scaled, best_scaling, norms, rough_logs
 
-ONE_POINT_TOLERANCE = 1e-9
+# The level to be proved lies above the highest gain seen by a relative `excess`. For one point it
+# is this, and for several it is most of `tol`, the rest being left for the lower bound.
+_ONE_POINT_TOLERANCE = 1e-9
+_SHARE_OF_TOL = 0.7
+# A level this far above the peak would prove too little to be of use, so the search gives up.
+_MOST_EXCESS = 10
 # After this many eigenvalue problems the level is raised, tenfold in its excess each time.
-_PATIENCE = 300
+_PROBLEMS_AT_FULL_ACCURACY = 300
 _MOST_PROBLEMS = 1000
 # A gain must beat another by this much to count, so that flat curves keep their first frequency.
 _TIE = 1 + 1e-12
+# Where a peak may lie beside a pole, in units of the pole's real part.
 _WIDTHS = np.array([[0.15], [0.5], [1.0], [2.5]])
 
 
@@ -47,40 +54,42 @@ class Peak(NamedTuple):
 
 def find_peak(response: Response, band: Band, tol: float) -> Peak:
     """The peak of one group of points within a band of continuous frequencies."""
-    search = _OnePoint(response, band) if response.size == 1 else _Several(response, band, tol)
+    search = (
+        _OnePoint(response, band) if response.size == 1 else _SeveralPoints(response, band, tol)
+    )
     guesses = _guesses(response, band)
-    gains = search.rough(response.at(guesses))
+    gains = search.rough_gains(response.at(guesses))
     gains[0] *= _TIE
     search.climb(float(guesses[gains.argmax()]))
 
-    left, slack, upper = [band], search.slack, math.inf
+    left, excess, upper = [band], search.excess, math.inf
     for problem in range(1, _MOST_PROBLEMS):
-        level = search.height * (1 + slack) or 1e-100
+        level = search.height * (1 + excess) or 1e-100
         found = _uncleared(response, search.logs, level, left)
         if found is None:
             # A milder scaling and a level further from the curve are both better conditioned.
-            search.logs, slack = 0.7 * search.logs, max(4 * slack, 1e-7)
+            search.logs, excess = 0.7 * search.logs, max(4 * excess, 1e-7)
         elif not found[0]:
             upper = level if search.height else 0.0
             break
         else:
             left = found[0]
-            search.visit(found[1], level)
+            search.examine(found[1], level)
             left = search.not_cleared_cheaply(left, problem)
             if not left:
-                upper = search.height * (1 + slack)
+                upper = search.height * (1 + excess)
                 break
-            slack *= 10 if problem >= _PATIENCE and problem % 50 == 0 else 1
-        if slack > 10:
+            excess *= 10 if problem >= _PROBLEMS_AT_FULL_ACCURACY and problem % 50 == 0 else 1
+        if excess > _MOST_EXCESS:
             break
 
-    lower, frequency, delta = search.witness()
-    if response.size == 1 and slack == search.slack and upper < math.inf:
+    lower, frequency, delta = search.lower_bound()
+    if response.size == 1 and excess == search.excess and upper < math.inf:
         upper = lower
     error = 0.0
     if not response.modal:
         scale = np.exp(search.peak_logs)
-        error = float((response.rounding(search.frequency) * scale[:, None] / scale).max())
+        error = float((response.rounding_error(search.frequency) * scale[:, None] / scale).max())
     return Peak(max(upper, lower), lower, frequency, delta, search.height, error)
 
 
@@ -140,14 +149,14 @@ def _inside(low: float, high: float, response: Response) -> list[float]:
 class _OnePoint:
     """The highest |M| seen so far."""
 
-    slack = ONE_POINT_TOLERANCE
+    excess = _ONE_POINT_TOLERANCE
     logs = peak_logs = np.zeros(1)
 
     def __init__(self, response: Response, band: Band) -> None:
         self.response, self.band = response, band
         self.frequency, self.height, self.value = band[0], 0.0, 0j
 
-    def rough(self, values: Array) -> Array:
+    def rough_gains(self, values: Array) -> Array:
         return np.abs(values[:, 0, 0])
 
     def _gain(self, frequency: float) -> tuple[float, float]:
@@ -160,29 +169,29 @@ class _OnePoint:
     def climb(self, frequency: float) -> None:
         _climb(self._gain, frequency, self.response, self.band, lambda: 1e-13)
 
-    def visit(self, frequency: float, level: float) -> None:
+    def examine(self, frequency: float, level: float) -> None:
         self.climb(frequency)
 
     def not_cleared_cheaply(self, intervals: list[Band], problems: int) -> list[Band]:
         return intervals
 
-    def witness(self) -> tuple[float, float, Array]:
+    def lower_bound(self) -> tuple[float, float, Array]:
         value = self.value if 0 < self.frequency < math.inf else complex(self.value.real)
         return self.height, self.frequency, np.array([1 / value if value else 0j])
 
 
-class _Several:
+class _SeveralPoints:
     """The highest scaled bound seen so far, and the scaling to clear with next."""
 
     best: Scaled
 
     def __init__(self, response: Response, band: Band, tol: float) -> None:
         self.response, self.band, self.tol = response, band, tol
-        self.slack = 0.7 * tol
+        self.excess = _SHARE_OF_TOL * tol
         self.frequency, self.height = band[0], -1.0
         self.logs = self.peak_logs = np.zeros(response.size)
 
-    def rough(self, values: Array) -> Array:
+    def rough_gains(self, values: Array) -> Array:
         logs = rough_logs(values)
         gains = norms(values, logs)
         self.logs = logs[gains.argmax()]
@@ -209,32 +218,38 @@ class _Several:
         matrices = self.response.at(np.array([frequency]))
         return best_scaling(matrices[0], rough_logs(matrices)[0], self.tol, level)
 
-    def visit(self, frequency: float, level: float) -> None:
-        scaled = self._scaled(frequency, level / (1 + self.slack))
+    def examine(self, frequency: float, level: float) -> None:
+        scaled = self._scaled(frequency, level / (1 + self.excess))
         self.logs = scaled.logs
         if scaled.value > self.height * (1 + 0.05 * self.tol):
             self.frequency, self.height, self.best = frequency, scaled.value, scaled
             self.climb(frequency)
 
     def not_cleared_cheaply(self, intervals: list[Band], problems: int) -> list[Band]:
-        """The intervals less the short ones that chords clear, tried after 1, 2, 4… problems."""
-        response, level = self.response, self.height * (1 + self.slack)
+        """The intervals less those that the curvature bound clears.
+
+        It pays only once eigenvalue problems add up, so it is tried after 1, 2, 4… of them.
+        """
+        response, level = self.response, self.height * (1 + self.excess)
         if not response.modal or problems & (problems - 1) or problems * response.states < 24:
             return intervals
         return [
             (low, high)
             for low, high in intervals
-            if high - low > 4 * response.reach((low + high) / 2 if high < math.inf else low)
-            or not clear_by_chords(response, (low, high), self.logs, self.height, level, self.tol)
+            if high - low
+            > 4 * response.distance_to_pole((low + high) / 2 if high < math.inf else low)
+            or not clear_by_curvature(
+                response, (low, high), self.logs, self.height, level, self.tol
+            )
         ]
 
-    def witness(self) -> tuple[float, float, Array]:
+    def lower_bound(self) -> tuple[float, float, Array]:
         lower, delta = destabilizer(self.best, self.tol)
         if 0 < self.frequency < math.inf or not lower:
             return lower, self.frequency, delta
         # A real system is real at zero and infinite frequency. If no real δ is as small as the
         # complex one, the complex one is taken just beside, where an all-pass can realize it.
-        goal = lower * (1 - 0.1 * self.tol)
+        goal = lower * (1 - CLOSE_ENOUGH * self.tol)
         real_lower, real_delta = real_destabilizer(self.best.matrix, delta)
         if real_lower >= goal:
             return real_lower, self.frequency, real_delta
@@ -260,7 +275,7 @@ def _climb(
     here, (value, slope) = start, gain(start)
     if not 0 < start < math.inf or not response.states:
         return
-    step = 0.2 * response.reach(start)
+    step = 0.2 * response.distance_to_pole(start)
     for _ in range(40):
         if abs(slope) * step <= precision() * value:
             return

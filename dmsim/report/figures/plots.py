@@ -11,8 +11,8 @@ import numpy as np
 
 from dmsim._errors import InputError, check_names
 from dmsim.linear.arrays import Array
+from dmsim.linear.response import LoopResponse
 from dmsim.margins.analysis import analysable, disk_margin
-from dmsim.margins.curve import open_response, pick_frequencies
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin
 from dmsim.report.figures import axes, regions
@@ -321,7 +321,7 @@ def _safe_extent(disks: list[Disk]) -> tuple[float, float]:
     return min(1.3 * gain, 40.0) or 6.0, min(1.5 * phase, 220.0) or 45.0
 
 
-def _with_margin(loop: Any, margin: DiskMargin | None) -> tuple[Any, DiskMargin]:
+def _with_margin(loop: Any, margin: DiskMargin | None) -> tuple[LoopResponse, DiskMargin]:
     if margin is not None and not isinstance(margin, DiskMargin):
         raise InputError(
             f"margin must be a DiskMargin or None, not a {type(margin).__name__}. Pass axes as"
@@ -333,16 +333,16 @@ def _with_margin(loop: Any, margin: DiskMargin | None) -> tuple[Any, DiskMargin]
     return loop, margin
 
 
-def _responses(loop: Any, margin: DiskMargin) -> Iterator[tuple[Array, Array, int]]:
+def _responses(loop: LoopResponse, margin: DiskMargin) -> Iterator[tuple[Array, Array, int]]:
     """For each point: L, which samples lie in the band, and the sample that matters most."""
     low, high = margin.band or (0.0, math.inf)
     for point in margin.points:
         grid = np.union1d(
-            pick_frequencies(loop, point, count=800), pick_frequencies(loop, point, margin.band)
+            loop.frequencies((point,), None, 800), loop.frequencies((point,), margin.band)
         )
         critical = len(margin.points) == 1 and 0 < margin.frequency < math.inf
         grid = np.union1d(grid, [margin.frequency] if critical else [])
-        response = open_response(loop, point, grid)
+        response = loop.open_loop(point, grid)
         response = np.where(np.isfinite(response), response, np.nan)
         in_band = (low <= grid) & (grid <= high)
         if len(margin.points) == 1 and margin.delta:

@@ -40,18 +40,20 @@ def test_every_crossing_of_a_level_is_found(seed, points):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_scaled_response_stays_within_its_bulge_of_the_chord(seed):
+def test_the_scaled_response_stays_near_its_linear_interpolation(seed):
     rng, response = np.random.default_rng(seed), response_of(random_loop(seed, 10, 4, 0, seed % 2))
     low = 10 ** rng.uniform(-1, 2)
-    high = low + response.reach(low) * 10 ** rng.uniform(-2, 0.5)
+    high = low + response.distance_to_pole(low) * 10 ** rng.uniform(-2, 0.5)
     first = rng.standard_normal(4)
     last = first + rng.standard_normal(4) * 10 ** rng.uniform(-2, 0)
     shares = np.linspace(0, 1, 41)[:, None]
     scale = np.exp(first + shares * (last - first))
     scaled = response.at(low + shares[:, 0] * (high - low)) * scale[:, :, None] / scale[:, None]
-    chord = scaled[0] + shares[:, :, None] * (scaled[-1] - scaled[0])
-    bulge = curvature_bound._bulge(response, np.r_[low, 0, first][None], np.r_[high, 0, last][None])
-    assert np.linalg.norm(scaled - chord, 2, axis=(1, 2)).max() <= bulge[0]
+    line = scaled[0] + shares[:, :, None] * (scaled[-1] - scaled[0])
+    error = curvature_bound._interpolation_error(
+        response, np.r_[low, 0, first][None], np.r_[high, 0, last][None]
+    )
+    assert np.linalg.norm(scaled - line, 2, axis=(1, 2)).max() <= error[0]
 
 
 @pytest.mark.parametrize("seed", range(20))
