@@ -15,18 +15,25 @@ from dmsim.modeling.operating_point import OperatingPoint, check_operating_point
 from dmsim.modeling.stepped import SteppedModel, Stepper
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
-from dmsim.simulation.integrator import CHUNK, LONG_CHUNK, Flow
+from dmsim.simulation.integrator import CHUNK, LONG_CHUNK, Integrator
 
 MAX_SAMPLES = 20_000_000
 # A state this many times its own size from the trim has left for good.
 _FAR_AWAY = 1e12
+# An escape in finite time stops the integrator, as chatter on a switch does. It is an escape if a
+# state is by then this many times its own size from the trim.
+_ESCAPED = 3
+# Sampled runs are checked against their limits once in this many records.
+_RECORDS_PER_CHECK = 20
+# Inputs are read just after each sample, so that rounding cannot delay a step by a whole sample.
+_JUST_AFTER = 1 + 1e-12
 
 
 @dataclass(frozen=True)
-class Plan:
-    """One run: `count` intervals of `step` seconds. It ends once a tap has moved by `limits`, or
-    a state by `state_limits`.
+class RunSpec:
+    """What to simulate: `count` intervals of `step` seconds.
 
+    The run ends early once a tap has moved by `limits`, or a state by `state_limits`.
     `atol` is relative to each state's size in trim, or to 1, unless `absolute`.
     """
 
@@ -43,9 +50,10 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Trace:
-    """Deviations from trim, a row for each time. `before` and `after` are the sides of the taps.
+class History:
+    """A run's deviations from trim, with a row for each time.
 
+    `before` and `after` are each tap's signal on the two sides of its perturbation.
     `ending` is "complete", "limit" if a tap passed its limit, "departure" if the model left the
     region where it is defined, or "stalled" if the integrator could not go on.
     """
@@ -58,25 +66,25 @@ class Trace:
     ending: str
     outputs: dict[str, Array] = field(default_factory=dict)
 
-    def until(self, count: int) -> Trace:
+    def until(self, count: int) -> History:
         """The first `count` records."""
         time, states, inputs = self.time[:count], self.states[:count], self.inputs[:count]
         outputs = {name: values[:count] for name, values in self.outputs.items()}
-        return Trace(
+        return History(
             time, states, inputs, self.after[:count], self.before[:count], "limit", outputs
         )
 
 
-class Rig:
+class Engine:
     """Runs of one operating point.
 
-    With `hold`, whatever drift the trim has is taken out, so that a run stays at the operating
-    point that was analysed and shows only the response to its own forcing.
+    With `remove_drift`, the motion that the undisturbed trim has is subtracted, so that a run stays
+    at the operating point that was analysed and shows only the response to its own forcing.
     """
 
-    def __init__(self, op: OperatingPoint, hold: bool) -> None:
+    def __init__(self, op: OperatingPoint, remove_drift: bool) -> None:
         check_operating_point(op)
-        self.op, self.model, self.hold, self.dt = op, op.model, hold, op.model.dt
+        self.op, self.model, self.remove_drift, self.dt = op, op.model, remove_drift, op.model.dt
         self.states = np.array(list(op.states.values()))
         self.signals = np.array(list(op.signals.values()))
         self.inputs = np.array(list(op.inputs.values()))
@@ -85,33 +93,33 @@ class Rig:
             self._evaluate = evaluate = evaluator_at(op)
             self._sampled = np.array([name in self.model.sampled for name in op.states], bool)
             rates = evaluate(evaluate.nominal)[: evaluate.n] - self._sampled * self.states
-            self._residual = rates * hold
+            self._residual = rates * remove_drift
             self.steady = np.array([name not in self.model.trim.drift for name in op.states])
 
     def grid(self, step: float) -> float:
         """The nearest step that this model can be recorded at."""
         return max(1, round(step / self.dt)) * self.dt if self.dt else step
 
-    def run(self, plan: Plan) -> Trace:
-        """Carry out a plan whose step comes from `grid`."""
-        if self.dt and plan.count * plan.step > MAX_SAMPLES * self.dt:
+    def run(self, spec: RunSpec) -> History:
+        """Simulate. The step must come from `grid`."""
+        if self.dt and spec.count * spec.step > MAX_SAMPLES * self.dt:
             raise InputError(
-                f"A run of {plan.count * plan.step:g} s takes more than {MAX_SAMPLES:,} samples of"
+                f"A run of {spec.count * spec.step:g} s takes more than {MAX_SAMPLES:,} samples of"
                 f" {self.dt:g} s, which is the limit. Shorten it, or analyse a higher band."
             )
         self._ending, self._outputs = "complete", list[dict[str, float]]()
         if isinstance(self.model, SteppedModel):
-            blocks = self._stepped(plan, self.model, self._reference_for(plan, self.model))
+            blocks = self._stepped(spec, self.model, self._reference_for(spec, self.model))
         else:
-            blocks = self._digital(plan) if self.dt else self._continuous(plan)
+            blocks = self._digital(spec) if self.dt else self._continuous(spec)
         edges = np.cumsum([len(self.states), len(self.inputs), len(self.signals)])
         bounds = np.full(edges[-1] + len(self.signals), math.inf)
         bounds[: edges[0]] = _FAR_AWAY * np.maximum(np.abs(self.states), 1.0)
-        bounds[: edges[0]] += _FAR_AWAY * np.abs(plan.initial)
-        if plan.state_limits is not None:
-            bounds[: edges[0]] = np.minimum(bounds[: edges[0]], plan.state_limits)
+        bounds[: edges[0]] += _FAR_AWAY * np.abs(spec.initial)
+        if spec.state_limits is not None:
+            bounds[: edges[0]] = np.minimum(bounds[: edges[0]], spec.state_limits)
         limits = bounds.copy()
-        limits[edges[-1] :] = plan.limits
+        limits[edges[-1] :] = spec.limits
         kept = [np.zeros((0, len(bounds)))]
         with np.errstate(all="ignore"):
             for block in blocks:
@@ -129,15 +137,15 @@ class Rig:
             for name in (self._outputs[0] if self._outputs else ())
         }
         states, inputs, after, before = np.split(rows, edges, axis=1)
-        time = plan.step * np.arange(len(rows))
-        return Trace(time, states, inputs, after, before, self._ending, outputs)
+        time = spec.step * np.arange(len(rows))
+        return History(time, states, inputs, after, before, self._ending, outputs)
 
-    def _flow(self, plan: Plan, injection: Injection, outputs: int) -> Flow:
+    def _integrator(self, spec: RunSpec, injection: Injection, outputs: int) -> Integrator:
         sizes = np.concatenate([self.states, np.repeat(self.signals, injection.orders)])
-        atol = plan.atol * (np.ones(len(sizes)) if plan.absolute else np.maximum(np.abs(sizes), 1))
-        step = self.dt or plan.step
-        tolerances = plan.rtol, np.maximum(atol, 8 * EPS * np.abs(sizes))
-        return Flow(
+        atol = spec.atol * (np.ones(len(sizes)) if spec.absolute else np.maximum(np.abs(sizes), 1))
+        step = self.dt or spec.step
+        tolerances = spec.rtol, np.maximum(atol, 8 * EPS * np.abs(sizes))
+        return Integrator(
             self._evaluate,
             injection,
             self._residual,
@@ -150,81 +158,87 @@ class Rig:
     def _far(self, y: Array, start: Array) -> bool:
         """Whether a state that is steady in trim has moved by several times its own size."""
         sizes = np.maximum(np.abs(self.states), np.maximum(np.abs(start), 1.0))
-        return bool((np.abs(y[: len(sizes)]) > 3 * sizes)[self.steady].any())
+        return bool((np.abs(y[: len(sizes)]) > _ESCAPED * sizes)[self.steady].any())
 
-    def _broke_down(self, flow: Flow, y: Array, start: Array) -> None:
-        """Name a run's early end: an escape in finite time also stops the integrator."""
-        self._ending = "departure" if flow.undefined or self._far(y, start) else "stalled"
+    def _broke_down(self, integrator: Integrator, y: Array, start: Array) -> None:
+        """Record why the integrator stopped: the model ran away, or it chatters."""
+        self._ending = "departure" if integrator.undefined or self._far(y, start) else "stalled"
 
-    def _continuous(self, plan: Plan) -> Iterator[Array]:
-        # A trial may end at any moment, whereas a plain run is better off with few restarts.
-        chunk = CHUNK if self.hold or plan.count < LONG_CHUNK else LONG_CHUNK
-        evaluate, flow = self._evaluate, self._flow(plan, plan.injection, chunk)
-        n, forcing = evaluate.n, plan.forcing
-        if self.hold:  # A trial that has left its trim is not worth a second integrator.
-            flow.hopeless = lambda y: self._far(y, plan.initial)
+    def _continuous(self, spec: RunSpec) -> Iterator[Array]:
+        # Limits are checked between chunks. Test runs often reach theirs, so their chunks are
+        # short; a user's long simulation is faster with few restarts of the integrator.
+        chunk = CHUNK if self.remove_drift or spec.count < LONG_CHUNK else LONG_CHUNK
+        evaluate, integrator = self._evaluate, self._integrator(spec, spec.injection, chunk)
+        n, forcing = evaluate.n, spec.forcing
+        if self.remove_drift:  # A test run that has departed need not be integrated further.
+            integrator.has_departed = lambda y: self._far(y, spec.initial)
 
         def rows(times: Array, ys: Array) -> Array:
-            forced = np.empty((len(ys), len(flow.forced)))
-            moving = int(np.searchsorted(times, forcing.finish + plan.step / 2))
+            forced = np.empty((len(ys), len(integrator.forced)))
+            moving = int(np.searchsorted(times, forcing.finish + spec.step / 2))
             for k, time in enumerate(times[: min(moving + 1, len(ys))].tolist()):
                 forced[k:] = forcing.at(time)
-            taps = evaluate.each(flow.arguments(ys, forced), n) - np.tile(self.signals, 2)
+            taps = evaluate.each(integrator.arguments(ys, forced), n) - np.tile(self.signals, 2)
             return np.hstack([ys[:, :n], forced[:, : len(self.inputs)], taps])
 
-        y = np.concatenate([plan.initial, np.zeros(len(plan.injection.a))])
-        # A tumbling vehicle is slow to integrate, so look up more often where that can end a run.
-        chunk //= 1 if plan.state_limits is None else 5
-        for first in range(0, plan.count, chunk):
-            times = plan.step * np.arange(first, min(first + chunk, plan.count) + 1)
-            ys = flow.advance(y, times, forcing)
+        y = np.concatenate([spec.initial, np.zeros(len(spec.injection.a))])
+        # A tumbling vehicle is slow to integrate, so check the state limits more often.
+        chunk //= 1 if spec.state_limits is None else 5
+        for first in range(0, spec.count, chunk):
+            times = spec.step * np.arange(first, min(first + chunk, spec.count) + 1)
+            ys = integrator.advance(y, times, forcing)
             yield rows(times[1:], ys) if first else rows(times, np.vstack([y, ys]))
             y = ys[-1] if len(ys) else y
             if len(ys) < len(times) - 1:
-                return self._broke_down(flow, y, plan.initial)
+                return self._broke_down(integrator, y, spec.initial)
 
-    def _digital(self, plan: Plan) -> Iterator[Array]:
-        evaluate, injection, forcing = self._evaluate, plan.injection, plan.forcing
-        flow = self._flow(plan, Injection(self.model.taps, {}), 1)
+    def _digital(self, spec: RunSpec) -> Iterator[Array]:
+        """Evaluate the law at each sample, and integrate the plant with its held taps fixed."""
+        evaluate, injection, forcing = self._evaluate, spec.injection, spec.forcing
+        integrator = self._integrator(spec, Injection(self.model.taps, {}), 1)
         n, count = evaluate.n, len(self.inputs)
         digital = self._sampled.all()
         passing = np.ones(len(self.signals))
         passing[evaluate.held] = 0.0
-        flow.base[evaluate.gains] = passing
+        integrator.base[evaluate.gains] = passing
         # What is added at a tap is held from the sample, so only the inputs vary in between.
         nothing = np.zeros(count + len(passing))
         between = Forcing(lambda t: nothing) if forcing.at_taps else forcing
         args, trim = evaluate.nominal.copy(), np.tile(self.signals, 2)
         args[evaluate.gains] = injection.d
         offsets = self.signals * (1 - injection.d)
-        y, filters = plan.initial, np.zeros(len(injection.a))
-        every, block = round(plan.step / self.dt), []
-        for k in range(plan.count * every + 1):
-            forced = forcing.at(k * self.dt * (1 + 1e-12))
+        y, filters = spec.initial, np.zeros(len(injection.a))
+        every, block = round(spec.step / self.dt), []
+        for k in range(spec.count * every + 1):
+            forced = forcing.at(k * self.dt * _JUST_AFTER)
             args[:n], args[n : n + count] = self.states + y, self.inputs + forced[:count]
             args[evaluate.offsets] = offsets + injection.c @ filters + forced[count:]
             results = evaluate(args)
             if k % every == 0:
                 block.append(np.concatenate([y, forced[:count], results[n:] - trim]))
-            if len(block) == 20:
+            if len(block) == _RECORDS_PER_CHECK:
                 yield np.array(block)
                 block = []
             before = results[evaluate.before]
             filters = injection.a @ filters + injection.b @ (before - self.signals)
-            flow.base[evaluate.offsets] = results[evaluate.after] - passing * before
-            ys = y[None] if digital else flow.advance(y, self.dt * np.array([k, k + 1.0]), between)
+            integrator.base[evaluate.offsets] = results[evaluate.after] - passing * before
+            ys = (
+                y[None]
+                if digital
+                else integrator.advance(y, self.dt * np.array([k, k + 1.0]), between)
+            )
             if not len(ys):
-                self._broke_down(flow, y, plan.initial)
+                self._broke_down(integrator, y, spec.initial)
                 break
             y = np.where(self._sampled, results[:n] - self.states - self._residual, ys[0])
         if block:
             yield np.array(block)
 
-    def _reference_for(self, plan: Plan, model: SteppedModel) -> Array:
+    def _reference_for(self, spec: RunSpec, model: SteppedModel) -> Array:
         """The states and taps that deviations are taken from, at each sample."""
-        samples = plan.count * round(plan.step / self.dt) + 1
+        samples = spec.count * round(spec.step / self.dt) + 1
         trim = np.concatenate([self.states, self.signals])
-        if not self.hold:
+        if not self.remove_drift:
             return np.broadcast_to(trim, (samples, len(trim)))
         if len(self._reference) < samples:
             stepper, inputs, rows = self._started(model), self.inputs.tolist(), []
@@ -242,14 +256,14 @@ class Rig:
             stepper.step(self.inputs.tolist())
         return stepper
 
-    def _stepped(self, plan: Plan, model: SteppedModel, reference: Array) -> Iterator[Array]:
-        injection, stepper = plan.injection, self._started(model)
+    def _stepped(self, spec: RunSpec, model: SteppedModel, reference: Array) -> Iterator[Array]:
+        injection, stepper = spec.injection, self._started(model)
         n, count = len(self.states), len(self.inputs)
-        stepper.states = (stepper.states + plan.initial).tolist()
+        stepper.states = (stepper.states + spec.initial).tolist()
         gains, filters = injection.d.tolist(), np.zeros(len(injection.a))
-        every, block = round(plan.step / self.dt), []
+        every, block = round(spec.step / self.dt), []
         for k, trim in enumerate(reference):
-            forced = plan.forcing.at(k * self.dt * (1 + 1e-12))
+            forced = spec.forcing.at(k * self.dt * _JUST_AFTER)
             offsets = trim[n:] * (1 - injection.d) + injection.c @ filters + forced[count:]
             states, outputs = stepper.states, stepper.outputs
             try:
@@ -262,10 +276,10 @@ class Rig:
                 self._outputs.append(outputs)
                 deviations = [states - trim[:n], forced[:count], tap.after - trim[n:], before]
                 block.append(np.concatenate(deviations))
-            if len(block) == 20:
+            if len(block) == _RECORDS_PER_CHECK:
                 yield np.array(block)
                 block = []
-        if len(self._outputs) <= plan.count:
+        if len(self._outputs) <= spec.count:
             self._ending = "departure"
         if block:
             yield np.array(block)

@@ -16,6 +16,9 @@ from dmsim.modeling.signals import finite_numbers, number
 
 Inputs: TypeAlias = Mapping[str, float | Callable[[float], float]] | None
 
+# A change below this share of an input's range is none. Otherwise an exponential would never end.
+_NEGLIGIBLE = 1e-12
+
 
 def _nothing() -> Array:
     return np.zeros(0)
@@ -85,9 +88,9 @@ def from_inputs(model: Named, inputs: Inputs, times: Callable[[], Array]) -> For
     grid = times()
     values = np.array([at(time) for time in grid.tolist()])
     steps = np.diff(values, axis=0)
-    # The far tail of an exponential is no change.
-    steps[np.abs(steps) <= 1e-12 * np.ptp(values, axis=0)] = 0.0
+    steps[np.abs(steps) <= _NEGLIGIBLE * np.ptp(values, axis=0)] = 0.0
     moving = steps.any(axis=1)
+    # A step or a corner: the slopes on the two sides differ by more than their mean size.
     abrupt = np.abs(np.diff(steps, axis=0)) > 0.5 * (np.abs(steps[1:]) + np.abs(steps[:-1]))
     return Forcing(at, grid[:-1][moving], grid[1:][moving], grid[1:-1][abrupt.any(axis=1)])
 

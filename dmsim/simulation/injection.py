@@ -36,7 +36,7 @@ class Injection:
                 self.d[k] = d[0, 0]
 
     def poles_with(self, loop: Loop) -> Array:
-        """The poles, in s, of a linear loop whose points are these taps, once perturbed."""
+        """The closed-loop poles, in s, with this perturbation in a linear loop of the same taps."""
         extra, n = np.diag(self.d - 1), len(loop.A)
         through = loop.D - np.eye(len(extra))
         added = np.linalg.solve(np.eye(len(extra)) - extra @ through, np.c_[extra @ loop.C, self.c])
@@ -91,6 +91,6 @@ def _retimed(system: Matrices, old: float, new: float) -> Matrices:
 
 
 def from_margin(taps: tuple[str, ...], margin: DiskMargin, scale: float, dt: float) -> Injection:
-    """A margin's perturbation, built anew for the model's sample time so that δ stays exact."""
+    """A margin's perturbation, built for the model's sample time so that δ stays exact."""
     factors = coefficients(replace(margin, dt=dt), scale)
     return Injection(taps, {point: first_order(*factor) for point, factor in factors.items()})

@@ -1,6 +1,6 @@
 """Integration of a model's deviation from trim, with the perturbation's states beside it.
 
-Working in deviations lets the tolerances apply to a small kick, not to the trim beneath it.
+Working in deviations lets the tolerances apply to a small pulse, not to the trim's large values.
 CasADi's compiled integrators run the traced graph while the forcing is constant. LSODA does the
 rest: the slow path, inputs that are Python functions of time, and any interval where they fail.
 """
@@ -28,7 +28,8 @@ _DIVISORS = (1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)
 # A run is stiff if its fastest mode has this many time constants between two records.
 _STIFF = 15.0
 _ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
-_MOST_STEPS = 5_000  # Between two records.
+# An integrator that needs more steps than this between two records has stalled, as on a switch.
+_MOST_STEPS = 5_000
 
 
 class _Discard(io.TextIOBase):
@@ -48,10 +49,11 @@ class _Undefined(Exception):
     """The model gave NaN or infinity."""
 
 
-class Flow:
-    """y' for y = [x − trim, ξ], where the model's arguments are `base` + [x − trim, 0, 0, cξ].
+class Integrator:
+    """Integrates y = [x − trim, ξ], with the model's arguments `base` + [x − trim, 0, 0, cξ].
 
-    If the compiled integrator fails, LSODA tries the same interval, unless `hopeless` says so of y.
+    ξ are the perturbation's states. If the compiled integrator fails, LSODA tries the same
+    interval, unless `has_departed(y)`.
     `base` is the caller's to change between calls. Each state's rate is multiplied by `mask`,
     after `residual` is taken from it. `atol` has an entry for each of y.
     """
@@ -81,7 +83,7 @@ class Flow:
             [*range(evaluate.n, evaluate.signals), *range(len(self.base))[evaluate.offsets]], int
         )
         self.undefined = False
-        self.hopeless: Callable[[Array], bool] = lambda y: False
+        self.has_departed: Callable[[Array], bool] = lambda y: False
         self._outputs, self._call = outputs, None
         graph, slopes = evaluate.graph, evaluate.jacobian(self.base)
         if graph and slopes is not None:
@@ -91,7 +93,7 @@ class Flow:
             )
             fastest = max(np.abs(eigenvalues(rates)).max(), np.abs(injection.a).max(initial=0.0))
             key = injection.orders, outputs, self.rtol, bool(fastest * step > _STIFF)
-            self._call = graph.call(("flow", *key), partial(_integrator, graph, evaluate, *key))
+            self._call = graph.call(("integrator", *key), partial(_compiled, graph, evaluate, *key))
             blocks = [
                 block
                 for k, own in enumerate(own_states(injection.orders))
@@ -134,7 +136,7 @@ class Flow:
             if self._call and not busy[k]:
                 count = next(d for d in _DIVISORS if d <= min(count, most))
                 piece = self._constant(y, step, count, forcing.at(times[k] + step / 2))
-                if piece is None and self.hopeless(y):
+                if piece is None and self.has_departed(y):
                     break
                 if piece is None and count > 1:
                     most = max(1, count // 10)
@@ -148,6 +150,7 @@ class Flow:
         return np.concatenate(pieces)[1:]
 
     def _constant(self, y: Array, step: float, count: int, forced: Array) -> Array | None:
+        """`count` steps under constant forcing, by the compiled integrator; None if it fails."""
         call = self._call
         if call is None:
             return None
@@ -183,6 +186,7 @@ class Flow:
         return rates
 
     def _lsoda(self, y: Array, times: Array, forcing: Forcing) -> Array:
+        """As many of the records as LSODA can reach, found by halving an interval that fails."""
         found = self._lsoda_whole(y, times, forcing)
         if found is not None or len(times) == 2:
             return np.zeros((0, len(y))) if found is None else found
@@ -227,7 +231,7 @@ class Flow:
         return found[1:]
 
 
-def _integrator(
+def _compiled(
     graph: Graph, layout: Evaluator, orders: tuple[int, ...], outputs: int, rtol: float, stiff: bool
 ) -> ca.Function:
     """An integrator over a unit of time, in units of the tolerance, with all else as parameters."""
@@ -259,11 +263,11 @@ def _integrator(
     problem = {"x": scaled, "p": ca.vertcat(*symbols), "ode": ca.vertcat(*rates) * factor}
     method = "erk"
     options: dict[str, Any] = {"reltol": rtol, "abstol": 1.0, "max_num_steps": _MOST_STEPS}
-    # A Runge-Kutta pair restarts for nothing, which suits one sample of a digital controller.
+    # A Runge-Kutta pair costs nothing to restart, which suits one sample of a digital controller.
     if stiff or outputs > 1:
         method, options = "cvodes", options | {"disable_internal_warnings": True}
         options |= {"always_recalculate_jacobian": False} if stiff else _ADAMS
     grid = np.linspace(0, 1, outputs + 1)[1:].tolist()
-    solver = ca.integrator("flow", method, problem, 0.0, grid, options)
+    solver = ca.integrator("integrator", method, problem, 0.0, grid, options)
     start, given = ca.MX.sym("y", size), ca.MX.sym("p", problem["p"].numel())
-    return ca.Function("flow", [start, given], [solver(x0=start, p=given)["xf"]])
+    return ca.Function("integrator", [start, given], [solver(x0=start, p=given)["xf"]])

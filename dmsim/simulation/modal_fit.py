@@ -9,15 +9,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dmsim.linear.arrays import Array
 
+# A shorter record leaves the second fit too few delays to hold several modes.
 FEWEST_SAMPLES = 40
+# A singular value, or a mode's share of the record, counts if it is this many times the noise.
+_SIGNAL_TO_NOISE = 10
+# The most delayed copies of the record that each fit stacks, which bounds its order and its cost.
+# The second fit differs from the first in this, in its start and in its noise level. A real mode
+# is the same in both, whereas one that only fits noise moves.
+_DEPTH, _SECOND_DEPTH = 64, 45
+# A root this near to z = 0 is a pure delay, and has no pole in s.
+_DELAY = 1e-12
 
 
 class Mode(NamedTuple):
-    """A pole in 1/s with a non-negative imaginary part, how far a second fit puts it, and its
-    share of the record."""
+    """A pole in 1/s, with a non-negative imaginary part, and its `share` of the record.
+
+    `uncertainty` is how far the pole moves in a second fit.
+    """
 
     pole: complex
-    doubt: complex
+    uncertainty: complex
     share: float
 
 
@@ -35,11 +46,12 @@ def fit_modes(record: Array, step: float, noise: float) -> Fit:
     """
     changes = np.diff(record, axis=0)
     changes = changes / np.abs(changes).max()
-    roots = _roots(changes, min(len(changes) // 3, 64), noise)
-    others = _roots(changes[len(changes) // 12 :], min(len(changes) // 4, 45), 3 * noise)
+    roots = _roots(changes, min(len(changes) // 3, _DEPTH), noise)
+    others = _roots(changes[len(changes) // 12 :], min(len(changes) // 4, _SECOND_DEPTH), 3 * noise)
     if not len(roots) or not len(others):
         return Fit([], 1.0)
     logs, steps = np.log(roots), np.arange(len(changes))[:, None]
+    # A growing mode is scaled from the record's end, so that it cannot overflow.
     shapes = np.exp(logs * (steps - np.where(logs.real > 0, len(changes) - 1, 0)))
     shapes /= np.linalg.norm(shapes, axis=0)
     weights = np.linalg.lstsq(shapes, changes.astype(complex))[0]
@@ -50,7 +62,7 @@ def fit_modes(record: Array, step: float, noise: float) -> Fit:
     modes = [
         Mode(complex(pole), complex(second[np.abs(second - pole).argmin()] - pole), float(share))
         for pole, share in zip(logs / step, shares, strict=True)
-        if pole.imag >= 0 and share > 10 * max(misfit, noise)
+        if pole.imag >= 0 and share > _SIGNAL_TO_NOISE * max(misfit, noise)
     ]
     return Fit(modes, misfit)
 
@@ -58,9 +70,10 @@ def fit_modes(record: Array, step: float, noise: float) -> Fit:
 def _roots(record: Array, depth: int, noise: float) -> Array:
     windows = sliding_window_view(record, depth, axis=0).reshape(-1, depth)
     _, strengths, directions = np.linalg.svd(np.linalg.qr(windows, mode="r"))
-    floor = max(noise * strengths[0], 10 * strengths[-depth // 4])
+    # The weakest quarter of the singular values is taken to be noise.
+    floor = max(noise * strengths[0], _SIGNAL_TO_NOISE * strengths[-depth // 4])
     basis = directions[: int((strengths > floor).sum())].T
     if not basis.size:
         return np.zeros(0, complex)
     roots = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
-    return roots[np.abs(roots) > 1e-12]
+    return roots[np.abs(roots) > _DELAY]

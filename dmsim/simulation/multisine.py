@@ -20,7 +20,7 @@ from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, nyquist
 from dmsim.linear.loop import Points, chosen_points, labelled
 from dmsim.modeling.operating_point import OperatingPoint
-from dmsim.simulation.engine import Plan, Rig
+from dmsim.simulation.engine import Engine, RunSpec
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
 from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
@@ -31,10 +31,38 @@ if TYPE_CHECKING:
     import control
 
 _DEFAULT_BAND = (0.1, 100.0)
-# The shares of the states' own sizes to try, while the measurement is poor or nothing comes back.
-_SHARES = (1e-4, 1e-2, 1e-6)
-_GOOD = 1e-3
+# Tones stay below this share of the Nyquist frequency, at which a sine has no phase to measure.
+_BELOW_NYQUIST = 0.97
+# Amplitudes to try in turn, as shares of the signal that moves the states by their own size: the
+# usual one, a larger one for noise or a dead zone, and a smaller one for a limit near the trim.
+_AMPLITUDES = (1e-4, 1e-2, 1e-6)
+# The lengths of run to try in turn, in periods. Only the last two periods are measured.
+_PERIODS = (3, 6, 12)
+# Below the first relative error a longer run is not worth its cost; below the second, nor is
+# another amplitude. Both are well under the 1% to which a margin is quoted.
+_GOOD, _GOOD_ENOUGH = 1e-3, 5e-3
+# An error that a longer run does not cut to this share is noise or distortion, not a transient.
+_TRANSIENT = 0.8
+# The loop is unstable if a longer run multiplies the error by the first of these and takes it past
+# the second, or if the excited tap reaches the third times the amplitude.
+_ERROR_GROWTH, _LARGE_ERROR, _DIVERGED = 3, 0.1, 1e4
+# Nothing came back around the loop if less than this share of the excitation did.
+_NO_RETURN = 1e-9
+# A deep saturation returns little, and that little is mostly distortion. So the error also counts,
+# with this weight, against the largest return, unless even that is below the second figure.
+_RETURN_WEIGHT, _LEAST_RETURN = 0.2, 1e-3
+# Slow drift is removed as a polynomial of this degree, too low to imitate the slowest tone.
 _DRIFT_DEGREE = 8
+# The size of the one-sided bump that excites slow unstable modes, as a share of the amplitude.
+_BUMP = 0.3
+# The integrator's relative tolerance, which is also the noise level of a clean record.
+_RTOL = 1e-7
+# Modes are fitted to free motion that is this many times the noise, and believed if the fit leaves
+# less than the second share unexplained.
+_CLEAR_MOTION, _GOOD_FIT = 30, 0.05
+# A fitted mode grows if it gains this share over the record, beyond its uncertainty times the
+# second figure.
+_LEAST_GROWTH, _CONFIDENCE = 0.02, 4
 
 
 class _Column(NamedTuple):
@@ -86,7 +114,7 @@ def measure_loop(
     """
     import control
 
-    rig = Rig(op, hold=True)
+    engine = Engine(op, remove_drift=True)
     names = chosen_points(points, op.model.taps)
     taps = [op.model.taps.index(name) for name in names]
     if not (isinstance(tones, int | np.integer) and 4 <= tones <= 400):
@@ -96,22 +124,23 @@ def measure_loop(
     fixed = [None if given.get(n) is None else positive(given[n], "amplitude") for n in names]
 
     frequencies, blocks, errors, growth, ringing = [], [], [], 0.0, []
-    for group in _design(rig, band, tones):
-        sizes = tap_sizes(rig, taps, rig.grid(0.3 / float(np.median(group.frequencies))))
-        columns = [_column(rig, group, taps, k, sizes, peak) for k, peak in enumerate(fixed)]
+    for group in _design(engine, band, tones):
+        sizes = tap_sizes(engine, taps, engine.grid(0.3 / float(np.median(group.frequencies))))
+        columns = [_column(engine, group, taps, k, sizes, peak) for k, peak in enumerate(fixed)]
         frequencies.append(group.frequencies)
         blocks.append(np.stack([column.values for column in columns], axis=2))
         errors.append(np.max([column.error for column in columns], axis=0))
         poles = [pole for column in columns for pole in column.poles]
         if len(frequencies) == 1:  # Only the longest runs can tell growth from a slow swing.
             growth = max([0.0, *(pole.real for pole in poles)])
+        # A resonance that is narrower than the tones' spacing could lie between two of them.
         low, high = 0.9 * group.frequencies[0], 1.1 * group.frequencies[-1]
         ringing += [p.imag for p in poles if low < p.imag < high and -p.real < p.imag / (2 * tones)]
 
     identity = np.eye(len(taps))
     response = np.linalg.inv(identity + np.concatenate(blocks)) - identity
     data = control.FrequencyResponseData(
-        np.moveaxis(response, 0, -1), np.concatenate(frequencies), dt=rig.dt
+        np.moveaxis(response, 0, -1), np.concatenate(frequencies), dt=engine.dt
     )
     data.quality = np.clip(1 - 10 * np.concatenate(errors), 0.0, 1.0)
     data.notes = ()
@@ -131,9 +160,9 @@ def filled_band(band: Sequence[float] | None, dt: float) -> Band:
     return low or min(_DEFAULT_BAND[0], min(high, nyquist(dt)) / 100), high
 
 
-def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
-    low, high = filled_band(band, rig.dt)
-    high = min(high, 0.97 * nyquist(rig.dt))
+def _design(engine: Engine, band: Sequence[float] | None, tones: int) -> list[_Tones]:
+    low, high = filled_band(band, engine.dt)
+    high = min(high, _BELOW_NYQUIST * nyquist(engine.dt))
     low = min(low, high / 1.5)
     decades = math.log10(high / low)
     if decades > 12:
@@ -143,9 +172,9 @@ def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
     for bottom, top in zip(edges, edges[1:], strict=False):
         first = max(5, math.ceil(tones / 4))
         period = 2 * math.pi * first / bottom
-        step = rig.dt or 2 * math.pi / (6 * top)
+        step = engine.dt or 2 * math.pi / (6 * top)
         samples = math.ceil(period / step)
-        step = rig.dt or period / samples
+        step = engine.dt or period / samples
         last = top * step * samples / (2 * math.pi)
         last = min(math.ceil(last - 1e-9) if top == high else last - 1, (samples - 1) // 2)
         count = max(4, round(tones * math.log10(top / bottom)))
@@ -159,32 +188,30 @@ def _design(rig: Rig, band: Sequence[float] | None, tones: int) -> list[_Tones]:
 
 
 def _column(
-    rig: Rig, tones: _Tones, taps: list[int], k: int, sizes: Array, peak: float | None
+    engine: Engine, tones: _Tones, taps: list[int], k: int, sizes: Array, peak: float | None
 ) -> _Column:
     """What returns to each tap for a unit signal added at the k-th, and the relative error."""
     best: tuple[float, _Column] | None = None
-    for amplitude in [peak] if peak else [share * sizes[k] for share in _SHARES]:
+    for amplitude in [peak] if peak else [share * sizes[k] for share in _AMPLITUDES]:
         last = math.inf
-        for periods in (3, 6, 12):
+        for periods in _PERIODS:
             column, error, poles = _measure(
-                rig, tones, taps, k, amplitude, amplitude / sizes[k], periods
+                engine, tones, taps, k, amplitude, amplitude / sizes[k], periods
             )
-            # Other taps are compared in units of their own small signal.
-            # A deep saturation returns little, and that little is mostly distortion.
-            own = 0.2 * error[:, k] / max(np.abs(column[:, k]).max(), 1e-3)
+            own = _RETURN_WEIGHT * error[:, k] / max(np.abs(column[:, k]).max(), _LEAST_RETURN)
+            # Taps differ in their units, so each one's error is taken against its own size.
             error = np.maximum(own, (error / np.maximum(np.abs(column), sizes / sizes[k])).max(1))
             growing = any(p.real > 0 and abs(p) >= tones.frequencies[0] for p in poles)
             worst = float(error.max())
-            if growing or (worst > 3 * last and worst > 0.1):
+            if growing or (worst > _ERROR_GROWTH * last and worst > _LARGE_ERROR):
                 raise _unstable()
-            score = worst if np.abs(column[:, k]).max() > 1e-9 else 1e9
+            score = worst if np.abs(column[:, k]).max() > _NO_RETURN else 1 / _NO_RETURN
             if best is None or score < best[0]:
                 best = score, _Column(column, error, poles)
-            # A longer run helps only while the error is a transient.
-            if worst < _GOOD or worst > 0.8 * last:
+            if worst < _GOOD or worst > _TRANSIENT * last:
                 break
             last = worst
-        if best and best[0] < 5 * _GOOD:
+        if best and best[0] < _GOOD_ENOUGH:
             break
     if best is None:
         raise _unstable()
@@ -199,7 +226,13 @@ def _unstable() -> UnstableError:
 
 
 def _measure(
-    rig: Rig, tones: _Tones, taps: list[int], k: int, amplitude: float, share: float, periods: int
+    engine: Engine,
+    tones: _Tones,
+    taps: list[int],
+    k: int,
+    amplitude: float,
+    share: float,
+    periods: int,
 ) -> _Column:
     """The response at each tone and tap, from a run's last two periods, and its error."""
     omega, samples, period = tones.frequencies, tones.samples, tones.samples * tones.step
@@ -207,31 +240,33 @@ def _measure(
     phases = math.pi * np.arange(len(omega)) ** 2 / len(omega)
     angles = tones.step * np.arange(samples)[:, None] * omega + phases
     height = amplitude / np.abs(np.cos(angles).sum(axis=1)).max()
-    where = np.zeros(len(rig.inputs) + len(rig.signals))
-    where[len(rig.inputs) + taps[k]] = height
+    where = np.zeros(len(engine.inputs) + len(engine.signals))
+    where[len(engine.inputs) + taps[k]] = height
 
     def added(time: float) -> Array:
         wave = np.cos(omega * time + phases).sum()
         if time < period / 2:
-            # Fading in spares the loop's fast modes, while a bump wakes any slow divergence.
+            # The tones fade in, to keep transients small. The bump excites any slow divergence.
             angle = math.pi * time / period
-            wave = wave * math.sin(angle) ** 2 + 0.3 * amplitude / height * math.sin(2 * angle) ** 2
+            wave = (
+                wave * math.sin(angle) ** 2 + _BUMP * amplitude / height * math.sin(2 * angle) ** 2
+            )
         return where * wave
 
     forcing = Forcing(added, np.zeros(1), np.array([math.inf]), at_taps=True)
-    limits = np.full(len(rig.signals), math.inf)
-    limits[taps[k]] = 1e4 * amplitude
-    plan = Plan(
-        Injection(rig.model.taps, {}), forcing, 0 * rig.states, tones.step, periods * samples
+    limits = np.full(len(engine.signals), math.inf)
+    limits[taps[k]] = _DIVERGED * amplitude
+    spec = RunSpec(
+        Injection(engine.model.taps, {}), forcing, 0 * engine.states, tones.step, periods * samples
     )
-    trace = rig.run(replace(plan, rtol=1e-7, atol=1e-8 * min(share, 1.0), limits=limits))
-    if trace.ending == "stalled":
+    history = engine.run(replace(spec, rtol=_RTOL, atol=1e-8 * min(share, 1.0), limits=limits))
+    if history.ending == "stalled":
         raise InputError("The integrator stalled. The model may chatter on a switch: smooth it.")
-    if trace.ending != "complete":
+    if history.ending != "complete":
         raise _unstable()
 
-    record = trace.before[-2 * samples - 1 : -1, taps] / height
-    # The difference of the two periods holds no tone, only the drift.
+    record = history.before[-2 * samples - 1 : -1, taps] / height
+    # The tones cancel in the difference of the two periods, which leaves the drift to be fitted.
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * samples), _DRIFT_DEGREE)[:, 1:]
     drift = np.linalg.lstsq(basis[samples:] - basis[:samples], record[samples:] - record[:samples])[
         0
@@ -239,24 +274,26 @@ def _measure(
     spectrum = np.fft.rfft(record - basis @ drift, axis=0) / samples
     lines = 2 * tones.harmonics
     column = spectrum[lines] * np.exp(-1j * phases)[:, None]
-    # Whatever lies on the lines beside a tone lies, unseen, on the tone too.
+    # The unexcited lines beside a tone hold only noise and distortion, so they estimate its error.
     idle = np.pad(np.abs(spectrum), ((0, 3), (0, 0)))
     idle[lines] = 0.0
     error = np.max([idle[lines + shift] for shift in (-2, -1, 1, 2)], axis=0)
     stride = max(1, int(1 / (omega[-1] * tones.step)))
     free = (record[samples:] - record[:samples])[::stride, k : k + 1]
-    poles = _own_poles(free, stride * tones.step, 1e-7 * np.abs(record[:, k]).max())
+    poles = _own_poles(free, stride * tones.step, _RTOL * np.abs(record[:, k]).max())
     return _Column(column, error, poles)
 
 
 def _own_poles(free: Array, step: float, noise: float) -> list[complex]:
     """The clear modes of the loop's own motion. One that may not be growing is given as steady."""
     swing = float(np.ptp(free))
-    if swing <= 30 * noise or len(free) < FEWEST_SAMPLES:
+    if swing <= _CLEAR_MOTION * noise or len(free) < FEWEST_SAMPLES:
         return []
     fit = fit_modes(free, step, noise / swing)
-    least = 0.02 / (step * len(free))
+    least = _LEAST_GROWTH / (step * len(free))
     return [
-        1j * mode.pole.imag if 0 < mode.pole.real <= least + 4 * abs(mode.doubt) else mode.pole
-        for mode in (fit.modes if fit.misfit < 0.05 else ())
+        1j * mode.pole.imag
+        if 0 < mode.pole.real <= least + _CONFIDENCE * abs(mode.uncertainty)
+        else mode.pole
+        for mode in (fit.modes if fit.misfit < _GOOD_FIT else ())
     ]

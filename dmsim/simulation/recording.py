@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim.modeling.operating_point import OperatingPoint
-from dmsim.simulation.engine import Trace
+from dmsim.simulation.engine import History
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class Recording:
-    """A trace in absolute values: `signals` has each state, input and tap over `time`."""
+    """A run in absolute values: `signals` has each state, input and tap over `time`."""
 
-    def __init__(self, op: OperatingPoint, trace: Trace, **attrs: Any) -> None:
-        self.time, self.attrs, self._units = trace.time, attrs, op.model.units
+    def __init__(self, op: OperatingPoint, history: History, **attrs: Any) -> None:
+        self.time, self.attrs, self._units = history.time, attrs, op.model.units
         self._trims = op.states | op.inputs | op.signals
-        table = np.vstack([trace.states.T, trace.inputs.T, trace.after.T])
+        table = np.vstack([history.states.T, history.inputs.T, history.after.T])
         table += np.array(list(self._trims.values()))[:, None]
         self.signals = dict(zip(self._trims, table, strict=True))
-        for name, values in trace.outputs.items():
+        for name, values in history.outputs.items():
             if len(values) and name not in self.signals and name != "time":
                 self.signals[name], self._trims[name] = values, float(values[0])
 

@@ -12,7 +12,7 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.modeling.signals import number
-from dmsim.simulation.engine import Plan, Rig
+from dmsim.simulation.engine import Engine, RunSpec
 from dmsim.simulation.forcing import Inputs, from_inputs, initial_offsets
 from dmsim.simulation.injection import from_systems
 from dmsim.simulation.recording import Recording
@@ -58,16 +58,16 @@ def simulate(
         A variable over `time` for each state, input and tap (after its perturbation). A run that
         blows up ends early, and its attribute `ending` is then "departure", not "complete".
     """
-    rig, duration = Rig(op, hold=False), positive(duration, "duration")
+    engine, duration = Engine(op, remove_drift=False), positive(duration, "duration")
     if step is None:
-        step = max(duration / 20_000, rig.dt or min(duration / 1000, 0.01))
-    step = rig.grid(positive(step, "step"))
+        step = max(duration / 20_000, engine.dt or min(duration / 1000, 0.01))
+    step = engine.grid(positive(step, "step"))
     if duration / step > MAX_RECORDS:
         raise InputError(f"A run keeps at most {MAX_RECORDS:,} records. Use a longer step.")
     count = max(1, math.ceil(duration / step - 1e-9))
-    step = step if rig.dt else duration / count
-    plan = Plan(
-        from_systems(op.model.taps, inject, rig.dt),
+    step = step if engine.dt else duration / count
+    spec = RunSpec(
+        from_systems(op.model.taps, inject, engine.dt),
         from_inputs(
             op.model, inputs, lambda: np.linspace(0, count * step, max(4 * count, 20_000) + 1)
         ),
@@ -78,12 +78,12 @@ def simulate(
         positive(atol, "atol"),
         absolute=True,
     )
-    trace = rig.run(plan)
-    if trace.ending == "stalled":
+    history = engine.run(spec)
+    if history.ending == "stalled":
         warnings.warn(
-            f"The integrator stalled at t = {trace.time[-1]:.6g} s, so the run ends there. The"
+            f"The integrator stalled at t = {history.time[-1]:.6g} s, so the run ends there. The"
             " model may chatter on a switch: smooth it, or loosen rtol and atol.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return Recording(op, trace, ending=trace.ending).dataset()
+    return Recording(op, history, ending=history.ending).dataset()

@@ -52,7 +52,7 @@ def margin_vs_amplitude(
     if not factors:
         raise InputError("sizes is empty. Give the factors by which to multiply the manoeuvre.")
     manoeuvre = Manoeuvre.of(Experiment(op, margin), initial, inputs)
-    onsets = [find_onset(cache(manoeuvre.scaled(size).read), margin) for size in factors]
+    onsets = [find_onset(cache(manoeuvre.scaled(size).response), margin) for size in factors]
     scales = np.array([onset.scale for onset in onsets])
     alphas = scales * margin.alpha_upper
 

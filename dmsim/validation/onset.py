@@ -9,18 +9,19 @@ from typing import NamedTuple
 from dmsim._errors import InputError
 from dmsim.margins.perturbation import coefficients
 from dmsim.margins.result import DiskMargin
-from dmsim.validation.experiment import ABOVE, BELOW, Reading
+from dmsim.validation import thresholds as th
+from dmsim.validation.experiment import Response
 
-LARGEST_SCALE = 10.0
-_RESOLUTION = 0.009
+# The response at any scale of the perturbation. Each is simulated once, and then remembered.
+Responses = Callable[[float], Response]
 
 
 class Onset(NamedTuple):
     """The scale, and the runs just below and above it. It is NaN if a run was unclear."""
 
     scale: float
-    below: Reading | None = None
-    above: Reading | None = None
+    below: Response | None = None
+    above: Response | None = None
 
 
 def injectable(margin: DiskMargin, scale: float) -> bool:
@@ -37,45 +38,44 @@ def injectable(margin: DiskMargin, scale: float) -> bool:
     )
 
 
-def find_onset(read: Callable[[float], Reading], margin: DiskMargin) -> Onset:
-    """Step up to the first scale that fails, then close in on it. `read` should keep its runs."""
-    if read(0.0).fails:
-        return Onset(0.0, None, read(0.0))
-    if read(BELOW).outcome != "decay":
-        ladder = [0.25, 0.5, 0.75, BELOW]
-    elif read(ABOVE).fails:
-        ladder = [BELOW, ABOVE]
-    else:  # A narrow range of scales may be unstable, with stability again beyond it.
-        ladder = [BELOW, 1.01, ABOVE, *(ABOVE * 1.25**k for k in range(1, 11)), LARGEST_SCALE]
+def find_onset(response: Responses, margin: DiskMargin) -> Onset:
+    """Step up to the first scale that fails, then bisect."""
+    if response(0.0).fails:
+        return Onset(0.0, None, response(0.0))
+    scales: tuple[float, ...] = th.SCALES_BELOW
+    if response(th.BELOW).outcome == "decay":
+        scales = (th.BELOW, th.ABOVE) if response(th.ABOVE).fails else th.SCALES_ABOVE
     low = 0.0
-    for high in ladder:
+    for high in scales:
         if not injectable(margin, high):
-            high = 0.99 * 2 / (margin.alpha_upper * abs(1 + margin.skew))
-            if high <= low or not read(high).fails:
+            high = th.SHORT_OF_INFINITE_GAIN * 2 / (margin.alpha_upper * abs(1 + margin.skew))
+            if high <= low or not response(high).fails:
                 return Onset(math.inf)
-        if read(high).fails:
-            return _close_in(read, low, high)
-        if read(high).outcome == "unclear" and high != 1.01:
+        if response(high).fails:
+            return _bisect(response, low, high)
+        if response(high).outcome == "unclear" and high != th.JUST_ABOVE:
             return Onset(math.nan)
         low = high
     return Onset(math.inf)
 
 
-def _close_in(read: Callable[[float], Reading], low: float, high: float) -> Onset:
+def _bisect(response: Responses, low: float, high: float) -> Onset:
+    """Narrow a range of scales whose low end decays and whose high end does not."""
+
     def crossing() -> float:
-        falls, rises = read(low).rate, read(high).rate
+        falls, rises = response(low).rate, response(high).rate
         if falls < 0 < rises:
             return low + (high - low) * falls / (falls - rises)
         return (low + high) / 2
 
     probes = 0
-    while high - low > _RESOLUTION * high and high > 1e-3:
+    while high - low > th.ONSET_RESOLUTION * high and high > th.SMALLEST_SCALE:
         # Aim just beside the interpolated crossing, so that two runs enclose it.
-        aim = crossing() if probes < 4 else (low + high) / 2
-        beside = 0.45 * _RESOLUTION * aim
+        aim = crossing() if probes < th.INTERPOLATED_RUNS else (low + high) / 2
+        beside = 0.45 * th.ONSET_RESOLUTION * aim
         probe = aim - beside if aim - low > high - aim else aim + beside
         probe, probes = min(max(probe, low + beside / 2), high - beside / 2), probes + 1
-        # So near the onset, a rate too small to be sure of still tells the side.
-        decays = read(probe).outcome == "decay" or read(probe).rate < 0
+        # This near the onset the outcome may be unclear, but the rate's sign still gives the side.
+        decays = response(probe).outcome == "decay" or response(probe).rate < 0
         low, high = (probe, high) if decays else (low, probe)
-    return Onset(crossing(), read(low), read(high))
+    return Onset(crossing(), response(low), response(high))

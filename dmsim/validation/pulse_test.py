@@ -7,119 +7,155 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmsim.linear.arrays import Array
-from dmsim.simulation.engine import Plan, Trace
+from dmsim.simulation.engine import History, RunSpec
 from dmsim.simulation.forcing import pulse
 from dmsim.simulation.modal_fit import FEWEST_SAMPLES, Fit, Mode, fit_modes
 from dmsim.simulation.small_signal import PULSE_SAMPLES
+from dmsim.validation import thresholds as th
 from dmsim.validation.envelope import trend
-from dmsim.validation.experiment import Experiment, Reading
+from dmsim.validation.experiment import STALLED, Experiment, Response
 
-# A run is read only until it has grown this much, while it is still a small signal.
-_LINEAR_GROWTH = 300.0
-# A response that is further than this from a sum of modes is read by its envelope.
-_LINEAR = 0.02
-
-SWALLOWED = "the kick did not come back around the loop"
+NO_RETURN = "the test pulse did not come back around the loop"
 
 
 @dataclass(frozen=True)
-class Kick:
-    """A pulse that moves the states by the share `size`; `careful` runs longer and tighter."""
+class PulseTest:
+    """A pulse that moves the states by the share `size`. A `precise` run is longer and tighter."""
 
     experiment: Experiment
-    size: float = 1e-5
-    careful: bool = False
+    size: float = th.USUAL_PULSE
+    precise: bool = False
 
-    def plan(self, scale: float, step: float) -> Plan:
-        """Pulses at the perturbed taps, of unequal heights so that no symmetry hides a mode."""
-        test = self.experiment
-        rig, sizes = test.rig, self.size * test.sizes(step)
-        values = np.zeros(len(rig.inputs) + len(test.taps))
-        values[len(rig.inputs) :][test.index] = sizes * (-0.83) ** (np.arange(len(sizes)) % 7)
-        length = step * (PULSE_SAMPLES if step > 2 * rig.dt else 1)
-        count, tolerance = (1200, 1e-12) if self.careful else (300, 1e-9)
-        plan = Plan(test.injection(scale), pulse(values, length), 0 * rig.states, step, count)
-        return replace(plan, rtol=tolerance, atol=tolerance * self.size)
+    def spec(self, scale: float, step: float) -> RunSpec:
+        """The run: a pulse at each perturbed tap, then the free response."""
+        experiment, engine = self.experiment, self.experiment.engine
+        heights = self.size * experiment.sizes(step)
+        # The ratios start again at every seventh tap, so that no pulse is tiny.
+        heights = heights * th.PULSE_RATIO ** (np.arange(len(heights)) % 7)
+        values = np.zeros(len(engine.inputs) + len(experiment.taps))
+        values[len(engine.inputs) :][experiment.index] = heights
+        # A mode near the Nyquist frequency would average a longer pulse away.
+        forcing = pulse(values, step * (PULSE_SAMPLES if step > 2 * engine.dt else 1))
+        count, rtol = th.PRECISE_RUN if self.precise else th.USUAL_RUN
+        injection, at_trim = experiment.injection(scale), 0 * engine.states
+        return RunSpec(injection, forcing, at_trim, step, count, rtol, rtol * self.size)
 
-    def read(self, scale: float) -> Reading:
-        """The worst that any of the experiment's looks shows."""
+    def response(self, scale: float) -> Response:
+        """The response at the predicted mode's time scale, unless it fails at another."""
         steps = self.experiment.steps
-        first = self._look(scale, steps[0], bool(self.experiment.margin.frequency))
-        others = (self._look(scale, step, False) for step in steps[1:])
+        first = self._response(scale, steps[0], bool(self.experiment.margin.frequency))
+        others = (self._response(scale, step, False) for step in steps[1:])
         return first if first.fails else next((found for found in others if found.fails), first)
 
-    def _look(self, scale: float, step: float, oscillating: bool) -> Reading:
-        test = self.experiment
-        for _ in range(6):  # Look closer while the run escapes before it can be read.
-            plan, units = self.plan(scale, step), self.size * test.sizes(step)
-            trace = test.rig.run(replace(plan, limits=test.limits(1e3 * _LINEAR_GROWTH * units)))
-            if trace.ending == "stalled":
-                return Reading("unclear", trace, doubt="the integrator stalled")
-            sizes = np.abs(trace.before[:, test.index] / units).max(axis=1, initial=0.0)
-            early = sizes[: 4 * PULSE_SAMPLES].max(initial=0.0)
-            if early and (grown := sizes > _LINEAR_GROWTH * early).any():
-                trace = trace.until(int(grown.argmax()))
-            record = trace.before[PULSE_SAMPLES + 1 :, test.index] / units
-            if len(record) > FEWEST_SAMPLES or step == (step := test.rig.grid(step / 6)):
+    def _response(self, scale: float, step: float, oscillating: bool) -> Response:
+        """The response with records `step` apart, or closer if it grows too fast for that."""
+        experiment, engine = self.experiment, self.experiment.engine
+        for _ in range(th.MOST_REFINEMENTS):
+            spec, heights = self.spec(scale, step), self.size * experiment.sizes(step)
+            history = engine.run(
+                replace(spec, limits=experiment.limits(th.PULSE_RUNAWAY * heights))
+            )
+            if history.ending == "stalled":
+                return Response("unclear", history, caveat=STALLED)
+            sizes = np.abs(history.before[:, experiment.index] / heights).max(axis=1, initial=0.0)
+            early = sizes[: th.SAMPLES_PER_PERIOD].max(initial=0.0)
+            if early and (grown := sizes > th.LINEAR_GROWTH * early).any():
+                history = history.until(int(grown.argmax()))
+            record = self._free_response(history, heights)
+            finer = engine.grid(step / th.STEP_REFINEMENT)
+            if len(record) > FEWEST_SAMPLES or finer == step:
                 break
+            step = finer
         if len(record) <= FEWEST_SAMPLES // 3:
-            return Reading("departure", trace)
-        rounding = 1e-14 * np.abs(test.rig.signals[test.index] / units).max()
+            return Response("departure", history)
+        rounding = th.ROUNDING * np.abs(engine.signals[experiment.index] / heights).max()
         if sizes.max() <= rounding:
-            return Reading("unclear", trace, doubt=SWALLOWED)
-        swing = np.ptp(record, axis=0).max()
-        if swing <= max(rounding, 1e3 * plan.rtol * sizes.max()):
-            return Reading("decay", trace)
-        late = len(record) // 4
-        if (
-            not self.careful
-            or trace.ending != "complete"
-            or np.ptp(record[late:], axis=0).max() < 1e-8 * swing
-        ):
-            late = 0  # A careful look leaves behind the strong modes, which could hide a weak one.
-        record = record[late:]
-        noise = max(10 * plan.rtol * sizes.max(), rounding) / np.ptp(record, axis=0).max()
-        fit = fit_modes(record, plan.step, noise)
-        doubtful = [m for m in fit.modes if m.pole.real > -4 * abs(m.doubt) - 1e-6 * abs(m.pole)]
-        if fit.misfit > 1e-5 or len(doubtful) > 1 or any(mode.share < 0.3 for mode in doubtful):
-            # A slight nonlinearity passes for extra modes. Half the kick shows how large it is.
-            half = replace(plan, forcing=plan.forcing.scaled(0.5), count=len(trace.time) - 1)
-            twice = 2 * test.rig.run(half).before[PULSE_SAMPLES + 1 + late :, test.index] / units
-            if len(twice) == len(record):
-                distortion = np.linalg.norm(np.diff(twice - record, axis=0))
-                noise = max(noise, float(distortion / np.linalg.norm(np.diff(record, axis=0))))
-                fit = fit_modes(record, plan.step, noise) if noise < _LINEAR else Fit([], 1.0)
-        return self._read(trace, record, plan, fit, oscillating)
+            return Response("unclear", history, caveat=NO_RETURN)
+        if _swing(record) <= max(rounding, th.NO_MOTION * spec.rtol * sizes.max()):
+            return Response("decay", history)
+        if self.precise and history.ending == "complete":
+            # The strong, well damped modes have gone by then, and cannot hide a weak one.
+            late = record[len(record) // 4 :]
+            record = late if _swing(late) >= th.LATE_MOTION * _swing(record) else record
+        noise = max(th.INTEGRATION_NOISE * spec.rtol * sizes.max(), rounding) / _swing(record)
+        fit = fit_modes(record, spec.step, noise)
+        if _may_be_distorted(fit) and (distortion := self._distortion(spec, history, record)):
+            noise = max(noise, distortion)
+            fit = fit_modes(record, spec.step, noise) if noise < th.NONLINEAR else Fit([], 1.0)
+        if fit.misfit > th.NONLINEAR:
+            return self._by_envelope(history, record, spec.step)
+        return self._by_modes(history, fit.modes, spec, spec.step * len(record), oscillating)
 
-    def _read(
-        self, trace: Trace, record: Array, plan: Plan, fit: Fit, oscillating: bool
-    ) -> Reading:
-        test, escaped, span = self.experiment, trace.ending != "complete", plan.step * len(record)
-        if fit.misfit > _LINEAR:
-            if escaped:
-                return Reading("departure", trace)
-            found = trend(record, plan.step, np.abs(record).max(), test.drift(span), 0.02)
-            seen = (complex(found.rate, found.frequency),)
-            doubt = "the response is not that of a linear loop"
-            return Reading(found.outcome if found.final else "unclear", trace, seen, doubt=doubt)
+    def _free_response(self, history: History, heights: Array) -> Array:
+        """What returns to the perturbed taps once the pulse is over, in units of its height."""
+        return history.before[PULSE_SAMPLES + 1 :, self.experiment.index] / heights
 
-        def error(mode: Mode) -> float:
-            bias = 400 * plan.rtol * abs(mode.pole)  # The integrator's own damping.
-            return 4 * abs(mode.doubt.real) + 0.5 * abs(mode.doubt) + bias
+    def _distortion(self, spec: RunSpec, history: History, record: Array) -> float:
+        """The share by which the record differs from twice the response to half the pulse."""
+        half = replace(spec, forcing=spec.forcing.scaled(0.5), count=len(history.time) - 1)
+        halved = self.experiment.engine.run(half)
+        if len(halved.time) != len(history.time):
+            return 0.0
+        heights = self.size * self.experiment.sizes(spec.step)
+        twice = 2 * self._free_response(halved, heights)[-len(record) :]
+        difference = np.linalg.norm(np.diff(twice - record, axis=0))
+        return float(difference / np.linalg.norm(np.diff(record, axis=0)))
 
-        # What is slow beside the record cannot be told from drift, and is left to another look.
-        floor = max(test.slowest, (1.0 if oscillating else 0.01) / span)
-        modes = [mode for mode in fit.modes if abs(mode.pole) >= floor]
-        if growing := tuple(mode.pole for mode in modes if mode.pole.real > error(mode)):
-            return Reading("growth", trace, growing, max(pole.real for pole in growing))
-        if escaped and not any(mode.pole.real > 0 for mode in fit.modes if abs(mode.pole) < floor):
-            return Reading("departure", trace)
-        sound = [mode for mode in modes if abs(mode.doubt) < 0.01 * abs(mode.pole)]
-        poles = tuple(mode.pole for mode in sound)
-        if not sound:
-            return Reading("decay", trace)
-        critical = min(sound, key=lambda mode: abs(mode.pole - 1j * test.margin.frequency))
-        if critical.pole.real > -error(critical):
-            doubt = "an oscillation neither grew nor decayed by a measurable amount"
-            return Reading("unclear", trace, poles, critical.pole.real, doubt)
-        return Reading("decay", trace, poles, critical.pole.real)
+    def _by_envelope(self, history: History, record: Array, step: float) -> Response:
+        """The outcome of a response that is no sum of modes."""
+        if history.ending != "complete":
+            return Response("departure", history)
+        drift = self.experiment.drift_frequency(step * len(record))
+        found = trend(record, step, np.abs(record).max(), drift, th.PULSE_STEADY)
+        poles = (complex(found.rate, found.frequency),)
+        caveat = "the response is not that of a linear loop"
+        return Response(found.outcome if found.final else "unclear", history, poles, caveat=caveat)
+
+    def _by_modes(
+        self, history: History, modes: list[Mode], spec: RunSpec, span: float, oscillating: bool
+    ) -> Response:
+        """The outcome of a linear response that was fitted over `span` seconds."""
+
+        def rate_error(mode: Mode) -> float:
+            return (
+                th.RATE_CONFIDENCE * abs(mode.uncertainty.real)
+                + th.POLE_CONFIDENCE * abs(mode.uncertainty)
+                + th.INTEGRATION_DAMPING * spec.rtol * abs(mode.pole)
+            )
+
+        # Slower modes are below the band, or are left to a run with a longer step.
+        radians = th.DRIFT_OSCILLATING if oscillating else th.DRIFT_REAL
+        slowest = max(self.experiment.slowest, radians / span)
+        slow_growth = any(mode.pole.real > 0 for mode in modes if abs(mode.pole) < slowest)
+        modes = [mode for mode in modes if abs(mode.pole) >= slowest]
+        if growing := tuple(mode.pole for mode in modes if mode.pole.real > rate_error(mode)):
+            return Response("growth", history, growing, max(pole.real for pole in growing))
+        if history.ending != "complete" and not slow_growth:
+            return Response("departure", history)
+        modes = [mode for mode in modes if abs(mode.uncertainty) < th.WELL_FITTED * abs(mode.pole)]
+        if not modes:
+            return Response("decay", history)
+        poles, predicted = tuple(mode.pole for mode in modes), 1j * self.experiment.margin.frequency
+        critical = min(modes, key=lambda mode: abs(mode.pole - predicted))
+        if critical.pole.real > -rate_error(critical):
+            caveat = "an oscillation neither grew nor decayed by a measurable amount"
+            return Response("unclear", history, poles, critical.pole.real, caveat)
+        return Response("decay", history, poles, critical.pole.real)
+
+
+def _swing(record: Array) -> float:
+    """The largest peak-to-peak motion of any channel."""
+    return float(np.ptp(record, axis=0).max())
+
+
+def _may_be_distorted(fit: Fit) -> bool:
+    """Whether a mode near instability could be a product of a slight nonlinearity."""
+    shares = [
+        mode.share
+        for mode in fit.modes
+        if mode.pole.real
+        > -th.RATE_CONFIDENCE * abs(mode.uncertainty) - th.UNDAMPED * abs(mode.pole)
+    ]
+    return (
+        fit.misfit > th.CLEAN_FIT or len(shares) > 1 or min(shares, default=1) < th.DOMINANT_SHARE
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
@@ -18,21 +18,18 @@ from dmsim.modeling.operating_point import OperatingPoint, check_operating_point
 from dmsim.simulation.forcing import Inputs
 from dmsim.simulation.recording import Recording
 from dmsim.simulation.simulate import MAX_RECORDS, positive
-from dmsim.validation.experiment import ABOVE, BELOW, Experiment, Reading
+from dmsim.validation import thresholds as th
+from dmsim.validation.experiment import Experiment, Response
 from dmsim.validation.manoeuvre import Manoeuvre
-from dmsim.validation.onset import Onset, find_onset, injectable
-from dmsim.validation.pulse_test import Kick
+from dmsim.validation.onset import Onset, Responses, find_onset, injectable
+from dmsim.validation.pulse_test import PulseTest
+from dmsim.validation.thresholds import ABOVE, BELOW
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Verdict = Literal["confirmed", "contradicted", "inconclusive", "not_applicable"]
-Reader = Callable[[float], Reading]
 
-_FREQUENCY_TOLERANCE = 0.02
-# Tried in turn while the prediction is not borne out: for light damping, for a limit or corner
-# close to the trim, and for dead zones of any width.
-_KICKS = ((1e-5, False), (1e-5, True), (1e-8, False), *((10.0**k, False) for k in range(-3, 3)))
 _DOES = {
     "decay": "decays",
     "growth": "grows",
@@ -84,24 +81,24 @@ def validate(
 
     `op` may belong to another, more detailed model with the same point names. `initial` and
     `inputs` are a manoeuvre, as offsets from the trim (see `simulate`; times are in seconds),
-    whose inputs must become constant. Without one, a small kick is used.
+    whose inputs must become constant. Without one, a small test pulse is used.
     """
     if obstacle := why_not_injectable(op, margin):
         return Validation("not_applicable", obstacle, onset=math.nan if margin.stable else 0.0)
     experiment = Experiment(op, margin)
-    trial, read = _trial(experiment, initial, inputs)
+    disturbance, response = _disturbance(experiment, initial, inputs)
     notes = []
-    if isinstance(trial, Kick) and trial.size > Kick.size:
-        notes.append(LARGE_PULSE(factor=trial.size / Kick.size))
+    if isinstance(disturbance, PulseTest) and disturbance.size > th.USUAL_PULSE:
+        notes.append(LARGE_PULSE(factor=disturbance.size / th.USUAL_PULSE))
     if experiment.drifting:
         notes.append(DRIFT_REMOVED(states=listing(experiment.drifting)))
-    onset = find_onset(read, margin)
-    verdict, reason = _judge(read, onset, margin, manoeuvre=bool(initial or inputs))
+    onset = find_onset(response, margin)
+    verdict, reason = _judge(response, onset, margin, manoeuvre=bool(initial or inputs))
     runs = {
-        scale: Recording(op, read(scale).trace, scale=scale, outcome=read(scale).outcome)
+        scale: Recording(op, response(scale).history, scale=scale, outcome=response(scale).outcome)
         for scale in (BELOW, ABOVE)
     }
-    frequency = _mean_pole(read(BELOW), read(ABOVE), margin)[0].imag
+    frequency = _mean_pole(response(BELOW), response(ABOVE), margin)[0].imag
     return Validation(verdict, reason, frequency, onset.scale, tuple(notes), runs)
 
 
@@ -118,15 +115,14 @@ def run_at(
     if obstacle := why_not_injectable(op, margin, scale):
         raise InputError(obstacle)
     experiment = Experiment(op, margin)
-    trial, read = _trial(experiment, initial, inputs)
-    step, reading = experiment.steps[0], read(scale)
-    trace = reading.trace
+    disturbance, response = _disturbance(experiment, initial, inputs)
+    step, history = experiment.steps[0], response(scale).history
     if duration is not None:
         count = math.ceil(positive(duration, "duration") / step)
         if count > MAX_RECORDS:
             raise InputError(f"duration can be at most {MAX_RECORDS * step:.4g} s for this case.")
-        trace = experiment.rig.run(replace(trial.plan(scale, step), count=count))
-    return Recording(op, trace, scale=scale, outcome=reading.outcome).dataset()
+        history = experiment.engine.run(replace(disturbance.spec(scale, step), count=count))
+    return Recording(op, history, scale=scale, outcome=response(scale).outcome).dataset()
 
 
 def why_not_injectable(op: OperatingPoint, margin: DiskMargin, scale: float = ABOVE) -> str:
@@ -156,42 +152,42 @@ def why_not_injectable(op: OperatingPoint, margin: DiskMargin, scale: float = AB
     return ""
 
 
-def _trial(
+def _disturbance(
     experiment: Experiment, initial: Mapping[str, float] | None, inputs: Inputs
-) -> tuple[Kick | Manoeuvre, Reader]:
+) -> tuple[PulseTest | Manoeuvre, Responses]:
     """What disturbs the loop, and what that leads to at any scale, with each run kept."""
     if not (initial or inputs):
-        return _best_kick(experiment)
+        return _best_pulse(experiment)
     manoeuvre = Manoeuvre.of(experiment, initial, inputs)
-    return manoeuvre, cache(manoeuvre.read)
+    return manoeuvre, cache(manoeuvre.response)
 
 
-def _best_kick(experiment: Experiment) -> tuple[Kick, Reader]:
-    """The first kick that bears out the prediction, or else the first that shows anything."""
-    margin, tried = experiment.margin, list[tuple[Kick, Reader]]()
-    for size, careful in _KICKS:
-        # A larger kick may get past a dead zone, but cannot excuse a failure near the trim.
-        if size > Kick.size and all(read(BELOW).fails for _, read in tried[:3]):
+def _best_pulse(experiment: Experiment) -> tuple[PulseTest, Responses]:
+    """The first pulse that bears out the prediction, or else the first with the clearest runs."""
+    margin, tried = experiment.margin, list[tuple[PulseTest, Responses]]()
+    usual = PulseTest(experiment)
+    small = [usual, replace(usual, precise=True), replace(usual, size=th.SMALLER_PULSE)]
+    for test in small + [replace(usual, size=size) for size in th.LARGER_PULSES]:
+        # A larger pulse may get past a dead zone, but cannot excuse a failure near the trim.
+        if test.size > usual.size and all(ran(BELOW).fails for _, ran in tried[: len(small)]):
             break
-        kick = Kick(experiment, size, careful)
-        read = cache(kick.read)
-        below, above = read(BELOW), read(ABOVE)
-        crosses = below.outcome == "decay" and above.outcome == "growth" and not above.doubt
-        # The integrator's own damping would shift the onset of a very lightly damped loop.
-        crosses &= careful or above.rate > 1e-4 * margin.frequency
-        if crosses and (careful or _matches(_mean_pole(below, above, margin)[0], margin)):
-            return kick, read
-        tried.append((kick, read))
-        if _at_edge(margin) and not below.doubt and not above.doubt:
+        response = cache(test.response)
+        below, above = response(BELOW), response(ABOVE)
+        crosses = below.outcome == "decay" and above.outcome == "growth" and not above.caveat
+        crosses &= test.precise or above.rate > th.LIGHT_DAMPING * margin.frequency
+        if crosses and (test.precise or _matches(_mean_pole(below, above, margin)[0], margin)):
+            return test, response
+        tried.append((test, response))
+        if _at_edge(margin) and not below.caveat and not above.caveat:
             break
 
-    def doubts(attempt: tuple[Kick, Reader]) -> int:
-        return sum(bool(attempt[1](scale).doubt) for scale in (BELOW, ABOVE))
+    def caveats(attempt: tuple[PulseTest, Responses]) -> int:
+        return sum(bool(attempt[1](scale).caveat) for scale in (BELOW, ABOVE))
 
-    return min(tried, key=doubts)
+    return min(tried, key=caveats)
 
 
-def _mean_pole(below: Reading, above: Reading, margin: DiskMargin) -> tuple[complex, float]:
+def _mean_pole(below: Response, above: Response, margin: DiskMargin) -> tuple[complex, float]:
     """The mean of the two runs' modes that lies nearest the prediction, and how far they differ."""
     pairs = [((a + b) / 2, abs(a - b)) for a in below.poles for b in above.poles]
     unknown = complex(math.nan, math.nan), math.nan
@@ -201,7 +197,7 @@ def _mean_pole(below: Reading, above: Reading, margin: DiskMargin) -> tuple[comp
 
 
 def _matches(pole: complex, margin: DiskMargin) -> bool:
-    return abs(pole.imag - margin.frequency) <= _FREQUENCY_TOLERANCE * margin.frequency
+    return abs(pole.imag - margin.frequency) <= th.FREQUENCY_TOLERANCE * margin.frequency
 
 
 def _at_edge(margin: DiskMargin) -> bool:
@@ -209,10 +205,15 @@ def _at_edge(margin: DiskMargin) -> bool:
     return cut_short or on_edge(margin.frequency, margin.band, margin.dt)
 
 
-def _judge(read: Reader, onset: Onset, margin: DiskMargin, manoeuvre: bool) -> tuple[Verdict, str]:
-    below, above, predicted = read(BELOW), read(ABOVE), margin.frequency
-    if read(0.0).fails:
-        return "contradicted", f"With no perturbation at all, the run {_DOES[read(0.0).outcome]}."
+def _judge(
+    response: Responses, onset: Onset, margin: DiskMargin, manoeuvre: bool
+) -> tuple[Verdict, str]:
+    below, above, predicted = response(BELOW), response(ABOVE), margin.frequency
+    if response(0.0).fails:
+        return (
+            "contradicted",
+            f"With no perturbation at all, the run {_DOES[response(0.0).outcome]}.",
+        )
     if _at_edge(margin):
         return "inconclusive", (
             "The worst case is on the edge of the band or of the data, and so is no peak that a"
@@ -220,14 +221,14 @@ def _judge(read: Reader, onset: Onset, margin: DiskMargin, manoeuvre: bool) -> t
         )
     if below.fails:
         said = f"At {BELOW} times the perturbation the run {_DOES[below.outcome]}"
-        if onset.scale * margin.alpha_upper >= 0.99 * margin.alpha:
+        if onset.scale * margin.alpha_upper >= th.REACHES_ALPHA * margin.alpha:
             return "inconclusive", f"{said}, but only past alpha, in the gap between the bounds."
         if margin.band and below.poles and min(map(abs, below.poles)) > margin.band[1]:
             return "inconclusive", f"{said}, at a frequency above the band. Widen the band."
         return "contradicted", f"{said}: the margin is optimistic, with onset {onset.scale:.3g}."
-    for scale, reading in ((BELOW, below), (ABOVE, above)):
-        if reading.outcome == "unclear":
-            return "inconclusive", f"At {scale} times the perturbation, {reading.doubt}."
+    for scale, run in ((BELOW, below), (ABOVE, above)):
+        if run.outcome == "unclear":
+            return "inconclusive", f"At {scale} times the perturbation, {run.caveat}."
     if not above.fails:
         if onset.scale < ABOVE:
             return "inconclusive", (

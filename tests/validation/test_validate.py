@@ -127,17 +127,17 @@ def test_a_worst_case_on_the_bands_edge_is_inconclusive():
 
 
 @pytest.mark.parametrize("width", [1e-4, 1e-2])
-def test_a_dead_zone_gets_a_larger_kick(width):
+def test_a_dead_zone_gets_a_larger_pulse(width):
     found = check(THIRD_ORDER, as_model(THIRD_ORDER, lambda v: v - np.clip(v, -width, width)))
     assert found.verdict == "confirmed" and "dead zone" in found.notes[0]
 
 
-def test_a_dead_zone_that_swallows_every_kick_is_inconclusive():
+def test_a_dead_zone_that_swallows_every_pulse_is_inconclusive():
     found = check(THIRD_ORDER, as_model(THIRD_ORDER, lambda v: v - np.clip(v, -1e6, 1e6)))
     assert found.verdict == "inconclusive" and math.isnan(found.onset)
 
 
-def test_a_limit_close_to_the_trim_gets_a_smaller_kick():
+def test_a_limit_close_to_the_trim_gets_a_smaller_pulse():
     assert (
         check(THIRD_ORDER, as_model(THIRD_ORDER, lambda v: np.clip(v, -2e-6, 2e-6))).verdict
         == "confirmed"
