@@ -12,12 +12,26 @@ from typing import NamedTuple
 import numpy as np
 
 from dmsim.linear.arrays import EPS, Array
+from dmsim.modeling.differences import Differences, Stencil
 from dmsim.modeling.tracing.evaluation import Evaluator
 
-# Relative steps. A finer one is tried only for the entries that a coarser one left in doubt.
+# Relative steps. A finer one is tried only for the entries that a coarser one did not decide,
+# as when a table's breakpoint lies within it.
 _STEPS = (1e-5, 1e-8, 1e-11, 1e-14)
-_COARSE_STEP = 1e-2
-_OFFSETS = np.array([1.0, -1.0, 2.0, -2.0])
+# With no symbolic slope, a wide step gives the most digits wherever the model is smooth over it.
+_WIDE_STEP = 1e-2
+# The rounding error of a result, relative to its terms: that of a few dozen operations.
+_ROUNDOFF = 32 * EPS
+# An entry is smooth if its estimates agree this closely, which is far finer than a margin needs.
+_SMOOTH = 1e-5
+# It is on a corner if each side's slope changes by less than this share of the gap between them.
+_STRAIGHT = 1e-3
+# Estimates that disagree by more than this share of the slope say nothing about it.
+_USABLE = 0.05
+# A slope with a larger relative error could show in a margin's third digit, and gets a note.
+_ROUGH = 1e-3
+# A wrong symbolic slope is wrong by a whole term, so one this near the differences is right.
+_CONFIRMED = 1e-4
 
 
 class Jacobian(NamedTuple):
@@ -30,103 +44,86 @@ class Jacobian(NamedTuple):
     exact: bool
 
 
-class _Differences:
-    """Slopes from two steps to each side, indexed [result, column]."""
-
-    def __init__(self, evaluate: Evaluator, args: Array, columns: Array, steps: Array) -> None:
-        rows = np.tile(args, (4, len(columns), 1))
-        rows[:, np.arange(len(columns)), columns] += _OFFSETS[:, None] * steps
-        values = evaluate.each(rows.reshape(-1, len(args))).reshape(4, len(columns), -1)
-        ratios = (values - evaluate(args)) / (_OFFSETS[:, None] * steps)[:, :, None]
-        up, down, far_up, far_down = ratios.transpose(0, 2, 1)
-        self.steps = steps
-        self.left, self.right = 2 * down - far_down, 2 * up - far_up
-        self.bend = np.maximum(np.abs(far_up - up), np.abs(far_down - down))
-        near, far = (up + down) / 2, (far_up + far_down) / 2
-        self.central = (4 * near - far) / 3
-        self.doubt = np.maximum(np.abs(self.left - self.right), np.abs(far - near))
-        self.beyond = 2 * far - near  # The slope between the two steps, which no jump at 0 enters.
-        self.steepest = np.maximum(np.abs(up), np.abs(down))
-
-
 def checked_jacobian(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
     """The slopes of every result with respect to the arguments in `columns`."""
     with np.errstate(all="ignore"):
-        return _checked(evaluate, args, columns)
+        stencil, symbolic = Stencil(evaluate, args, columns), evaluate.jacobian(args)
+        first = stencil.differences(_STEPS[0])
+        if symbolic is None:
+            roundoff = _roundoff(stencil.results, first.outer, stencil.magnitudes[columns])
+            return _refined(stencil, first, roundoff, None)
+        roundoff, symbolic = (
+            _roundoff(stencil.results, symbolic, stencil.magnitudes),
+            symbolic[:, columns],
+        )
+        noise = roundoff / first.steps
+        smooth = first.spread <= _SMOOTH * np.abs(first.central) + noise
+        if not smooth.all():
+            return _refined(stencil, first, roundoff, symbolic)
+        agrees = _confirms(first.central, first.spread + noise, symbolic)
+        slopes = np.where(agrees, symbolic, first.central)
+        return Jacobian(slopes, ~smooth, ~smooth, ~smooth, bool(agrees.all()))
 
 
-def _confirms(differences: Array, slack: Array, symbolic: Array) -> Array:
-    return np.abs(symbolic - differences) <= 1e-4 * np.abs(differences) + 3 * slack
+def _roundoff(results: Array, slopes: Array, magnitudes: Array) -> Array:
+    """Each result's rounding error, as a column. Slope times argument estimates each term."""
+    terms = np.where(np.isfinite(slopes), np.abs(slopes), 0.0) @ magnitudes
+    return (_ROUNDOFF * (np.abs(results) + terms))[:, None]
 
 
-def _checked(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
-    results, symbolic = evaluate(args), evaluate.jacobian(args)
-    values = np.abs(args)
-    values[evaluate.offsets] = np.abs(results[evaluate.after])  # An offset adds to its tap.
-    sizes = np.maximum(values[columns], 1.0)
+def _confirms(differences: Array, error: Array, symbolic: Array) -> Array:
+    return np.abs(symbolic - differences) <= _CONFIRMED * np.abs(differences) + 3 * error
 
-    def differences(step: float, among: Array | slice = slice(None)) -> _Differences:
-        steps = np.maximum(step * sizes, 1e-11 * values[columns])[among]
-        at = values[columns][among]  # A step that adds to the argument without rounding.
-        return _Differences(evaluate, args, columns[among], (at + steps) - at)
 
-    first = differences(_STEPS[0])
-    known, terms = (first.beyond, values[columns]) if symbolic is None else (symbolic, values)
-    rounding = (
-        32 * EPS * (np.abs(results) + np.where(np.isfinite(known), np.abs(known), 0.0) @ terms)
-    )[:, None]
-
-    if symbolic is not None:  # Most trims are smooth all round, and need nothing more.
-        size, noise = np.abs(first.central), rounding / first.steps
-        if (smooth := first.doubt <= 1e-5 * size + noise).all():
-            better = symbolic[:, columns]
-            agrees = _confirms(first.central, first.doubt + noise, better)
-            slopes = np.where(agrees, better, first.central)
-            return Jacobian(slopes, ~smooth, ~smooth, ~smooth, bool(agrees.all()))
-
-    slopes, slack = first.central.copy(), np.full(first.central.shape, np.inf)
+def _refined(
+    stencil: Stencil, first: Differences, roundoff: Array, symbolic: Array | None
+) -> Jacobian:
+    """The slopes by ever finer steps, until each entry shows itself smooth or on a corner."""
+    slopes, error = first.central.copy(), np.full(first.central.shape, np.inf)
     pending, corner = np.ones(slopes.shape, bool), np.zeros(slopes.shape, bool)
-    steepest, faded = np.zeros(slopes.shape), corner.copy()
-    coarse = differences(_COARSE_STEP) if symbolic is None else None
-    if coarse is not None:
-        trusted = coarse.doubt < 0.05 * np.abs(coarse.central)
-        slopes[trusted], slack[trusted] = coarse.central[trusted], coarse.doubt[trusted]
+    steepest, went_flat = np.zeros(slopes.shape), corner.copy()
+    if symbolic is None:
+        wide = stencil.differences(_WIDE_STEP)
+        usable = wide.spread < _USABLE * np.abs(wide.central)
+        slopes[usable], error[usable] = wide.central[usable], wide.spread[usable]
     for step in _STEPS:
         among = np.flatnonzero(pending.any(axis=0))
         if not len(among):
             break
-        found = first if step == _STEPS[0] else differences(step, among)
-        noise, size = rounding / found.steps, np.abs(found.central)
-        smooth = found.doubt <= 1e-5 * size + noise
-        # Each side is straight, and they differ by far more than either bends.
-        kinked = ~smooth & (found.bend <= 1e-3 * np.abs(found.left - found.right) + noise)
+        found = first if step == _STEPS[0] else stencil.differences(step, among)
+        noise, size = roundoff / found.steps, np.abs(found.central)
+        smooth = found.spread <= _SMOOTH * size + noise
+        gap = np.abs(found.left - found.right)
+        on_corner = ~smooth & (found.curvature <= _STRAIGHT * gap + noise)
         # Below a model's own resolution nothing moves, which is no proof of a zero slope.
-        vanished = (found.steepest == 0) & (slack[:, among] < np.inf) & (step != _STEPS[0])
-        settled = (smooth | kinked) & ~vanished
-        doubt = np.where(kinked, 0.0, found.doubt) + noise
-        improved = (doubt < 0.05 * size) & (doubt < slack[:, among])
-        taken = pending[:, among] & (settled | improved)
-        estimate = np.where(kinked, (found.left + found.right) / 2, found.central)
+        flat = (found.steepest == 0) & (error[:, among] < np.inf) & (step != _STEPS[0])
+        decided = (smooth | on_corner) & ~flat
+        new_error = np.where(on_corner, 0.0, found.spread) + noise
+        improved = (new_error < _USABLE * size) & (new_error < error[:, among])
+        taken = pending[:, among] & (decided | improved)
+        estimate = np.where(on_corner, (found.left + found.right) / 2, found.central)
         slopes[:, among] = np.where(taken, estimate, slopes[:, among])
-        slack[:, among] = np.where(taken, doubt, slack[:, among])
-        corner[:, among] |= pending[:, among] & kinked
-        faded[:, among] |= pending[:, among] & vanished
+        error[:, among] = np.where(taken, new_error, error[:, among])
+        corner[:, among] |= pending[:, among] & on_corner
+        went_flat[:, among] |= pending[:, among] & flat
         steepest[:, among] = found.steepest
-        pending[:, among] &= ~settled
+        pending[:, among] &= ~decided
 
-    lost = pending & (slack == np.inf)
-    jump = lost & ~(steepest <= first.steepest)
-    slopes[lost] = np.where(jump, first.beyond, 0.0)[lost]
-    rough = pending & ~lost & (faded | (slack > 1e-3 * np.abs(slopes)))
-    # A better estimate replaces the differences wherever they confirm it.
-    if coarse is not None:
-        better, agrees = coarse.central, np.abs(coarse.central - slopes) <= slack / 16
-        agrees &= (coarse.doubt <= slack) & ~lost
+    # Where no step gave a slope, the differences grew as the step shrank, as they do across a
+    # jump, or else they shrank with it, as those of x·|x| do, and the slope is zero.
+    unknown = pending & (error == np.inf)
+    jump = unknown & ~(steepest <= first.steepest)
+    slopes[unknown] = np.where(jump, first.outer, 0.0)[unknown]
+    rough = pending & ~unknown & (went_flat | (error > _ROUGH * np.abs(slopes)))
+    # An estimate with more digits replaces the fine differences wherever they confirm it.
+    if symbolic is None:
+        better = wide.central
+        agrees = (np.abs(better - slopes) <= error / 16) & (wide.spread <= error) & ~unknown
     else:
-        better = known[:, columns]
-        agrees = _confirms(slopes, slack, better)
+        better, agrees = symbolic, _confirms(slopes, error, symbolic)
+        # On a corner, the symbolic slope may be that of one side rather than the mean.
         agrees &= ~corner | (np.abs(better - slopes) <= 1e-9 * np.abs(slopes))
         rough &= ~agrees
     agrees &= ~jump
-    exact = coarse is None and bool(agrees.all())
+    exact = symbolic is not None and bool(agrees.all())
     return Jacobian(np.where(agrees, better, slopes), corner, rough, jump, exact)

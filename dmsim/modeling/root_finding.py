@@ -13,6 +13,19 @@ from scipy.linalg import lapack
 from dmsim.linear.arrays import Array
 
 _RESTARTS = 6
+# Newton's method aims for residuals this small, relative to the terms that make up each.
+_TOLERANCE = 1e-13
+# A residual up to this many tolerances is accepted, since constants that cancel, such as weight
+# and lift, add rounding that the slopes do not show.
+_ACCEPTED = 1e4
+# A residual below this is accepted without asking whether the slopes can be believed.
+_NEGLIGIBLE = 1e-11
+# Scaled equations count as dependent beyond this condition number's reciprocal.
+_RANK_TOLERANCE = 1e-11
+# A variable that makes up less than this share of an equation has no effect on it.
+_NO_EFFECT = 1e-9
+# How often one search may leave a saturation, and how many equations it solves each time.
+_MOST_ESCAPES = 6
 
 
 @dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Problem:
 
 
 class Attempt(NamedTuple):
-    """Where a search ended. `errors` are the residuals in units of what rounding allows."""
+    """Where a search ended. `errors` are the residuals in units of their tolerances."""
 
     values: Array
     residual: Array
@@ -39,9 +52,14 @@ class Attempt(NamedTuple):
     slopes: Array
 
     @property
+    def unmet(self) -> Array:
+        """Which equations are not met."""
+        return ~(self.errors <= _ACCEPTED)
+
+    @property
     def solved(self) -> bool:
-        """Whether every equation is met, allowing for constants that cancel out of sight."""
-        return bool(self.errors.max(initial=0.0) <= 1e4)
+        """Whether every equation is met."""
+        return bool(self.errors.max(initial=0.0) <= _ACCEPTED)
 
 
 def solve(problem: Problem, start: Array) -> Attempt:
@@ -64,7 +82,8 @@ def solve(problem: Problem, start: Array) -> Attempt:
     if attempts[-1].solved:
         return attempts[-1]
     return min(
-        attempts, key=lambda found: np.nan_to_num(_size(weights * found.residual), nan=1e300)
+        attempts,
+        key=lambda found: np.nan_to_num(_sum_of_squares(weights * found.residual), nan=1e300),
     )
 
 
@@ -78,7 +97,7 @@ def is_unique(problem: Problem, found: Attempt) -> bool:
     return _least_norm(scaled, found.residual)[1] == scaled.shape[1]
 
 
-def _size(vector: Array) -> float:
+def _sum_of_squares(vector: Array) -> float:
     return float(vector @ vector)
 
 
@@ -89,8 +108,9 @@ def _assess(problem: Problem, values: Array, residual: Array | None = None) -> A
         slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     sizes = np.abs(slopes)
     # Each residual is measured against the terms that make it up, so that units do not matter.
+    # The second part gives a tolerance to an equation whose terms are all zero at the root.
     total = sizes.sum(axis=1)
-    allowed = 1e-13 * (sizes @ np.abs(values) + np.where(total, np.minimum(total, 1.0), 1e-3))
+    allowed = _TOLERANCE * (sizes @ np.abs(values) + np.where(total, np.minimum(total, 1.0), 1e-3))
     return Attempt(values, residual, np.abs(residual) / allowed, slopes)
 
 
@@ -110,21 +130,23 @@ def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
         if not 1 < now.errors.max() < np.inf:
             break
         slopes = now.slopes[:, unknown]
-        # An equation inside a limit shows no slope, so the others go first.
+        # A saturated equation shows no slope. The step solves the others, and only when it gains
+        # no more is a way out of the saturation searched for.
         better = _step(problem, now, slopes)
-        if better is None and not now.solved and escapes < 6:
+        if better is None and not now.solved and escapes < _MOST_ESCAPES:
             better, escapes = _escape(problem, now), escapes + 1
         if better is None:
             break
         now = better
-    if now.solved and np.abs(now.residual).max(initial=0.0) > 1e-11:
-        # Beside an infinite slope any residual looks like rounding. A real step shows otherwise.
-        reach = np.zeros(len(now.residual))
+    if now.solved and np.abs(now.residual).max(initial=0.0) > _NEGLIGIBLE:
+        # Beside an infinite slope, as at the edge of a square root, the tolerance is infinite too.
+        # So the residual must also be small beside the change that a finite step makes.
+        change = np.zeros(len(now.residual))
         for step in np.diag(1e-6 * np.maximum(np.abs(now.values), 1.0)):
             changes = [problem.residual(now.values + side) - now.residual for side in (step, -step)]
-            reach += np.nan_to_num(np.fmax(*np.abs(changes)), posinf=0.0)
+            change += np.nan_to_num(np.fmax(*np.abs(changes)), posinf=0.0)
         return now._replace(
-            errors=np.where(np.abs(now.residual) > 1e-3 * reach + 1e-11, 1e30, now.errors)
+            errors=np.where(np.abs(now.residual) > 1e-3 * change + _NEGLIGIBLE, 1e30, now.errors)
         )
     return now
 
@@ -142,14 +164,17 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
             break
         columns = np.where(blocked, 0.0, columns)
     rows = rows * slopes.any(axis=1)
-    before, solved = _size(rows * now.residual), now.solved
-    if _size(rows * (slopes @ step)) < 1e-6 * before or now.errors @ (rows > 0) <= 1:
+    before, solved = _sum_of_squares(rows * now.residual), now.solved
+    # There is nothing to gain if the step barely changes the equations that have a slope, or if
+    # those are met already.
+    if _sum_of_squares(rows * (slopes @ step)) < 1e-6 * before or now.errors @ (rows > 0) <= 1:
         return None
     for length in (0.4**k for k in range(1 if solved else 20)):
         values = now.values.copy()
         values[unknown] = np.minimum(np.maximum(here + length * step, low), high)
         residual = problem.residual(values)
-        if _size(rows * residual) < before * (1 - 1e-3 * length):
+        # Armijo's rule of sufficient decrease.
+        if _sum_of_squares(rows * residual) < before * (1 - 1e-3 * length):
             return _assess(problem, values, residual)
     return None
 
@@ -160,7 +185,7 @@ def _least_norm(matrix: Array, target: Array) -> tuple[Array, int]:
     padded = np.zeros(max(rows, columns))
     padded[:rows] = target
     pivots, work = np.zeros(columns, np.int32), 70 * (rows + columns + 2)
-    _, solution, _, rank, _ = lapack.dgelsy(matrix, padded, pivots, 1e-11, work)
+    _, solution, _, rank, _ = lapack.dgelsy(matrix, padded, pivots, _RANK_TOLERANCE, work)
     return solution[:columns], rank
 
 
@@ -171,13 +196,13 @@ def _escape(problem: Problem, now: Attempt) -> Attempt | None:
     may be an integrator behind a saturated command. Then comes the equation's own state.
     """
     values, slopes = now.values, now.slopes[:, problem.unknown]
-    # What a variable does over its own size, beside all that makes up each equation.
+    # Each variable's effect is its slope times its size, to be compared with the whole equation.
     effects = np.abs(slopes) * np.maximum(np.abs(values[problem.unknown]), 1.0)
     terms = effects.sum(axis=1) + np.abs(now.residual)
-    idle = problem.unknown[(effects <= 1e-9 * terms[:, None]).all(axis=0)].tolist()
-    flat = effects.sum(axis=1) <= 1e-9 * terms
-    unmet = now.errors > 1e4
-    for i in np.flatnonzero(unmet & flat if (unmet & flat).any() else unmet)[:6]:
+    idle = problem.unknown[(effects <= _NO_EFFECT * terms[:, None]).all(axis=0)].tolist()
+    flat = effects.sum(axis=1) <= _NO_EFFECT * terms
+    unmet = now.errors > _ACCEPTED
+    for i in np.flatnonzero(unmet & flat if (unmet & flat).any() else unmet)[:_MOST_ESCAPES]:
         own = [problem.owners[i]] if flat[i] and problem.owners[i] in problem.unknown else []
         for j in dict.fromkeys(idle + own):
             if (found := _root_along(problem, values, i, j)) is not None:
@@ -187,6 +212,8 @@ def _escape(problem: Problem, now: Attempt) -> Attempt | None:
 
 
 def _root_along(problem: Problem, values: Array, equation: int, variable: int) -> Array | None:
+    """The nearest root of one equation along one variable, bracketed by ever longer steps."""
+
     def moved(value: float) -> Array:
         trial = values.copy()
         trial[variable] = min(max(value, problem.low[variable]), problem.high[variable])

@@ -13,6 +13,12 @@ from dmsim.modeling.model import Named
 from dmsim.modeling.parameter_log import as_signals
 from dmsim.modeling.signals import Signals, States, TapFinder, Taps, number, returned
 
+# A signal is steady if, over the last fifth of the run, it moves by less than this share of its
+# whole range. The looser figure applies when time is up, and still leaves a trim to six digits.
+_STEADY, _STEADY_AT_END = 1e-9, 1e-6
+# A constant signal has no range, and may flicker by this share of its value.
+_ROUNDOFF = 1e-13
+
 
 class UnsettledError(TrimError):
     """The closed loop did not become steady, so it may be unstable rather than out of reach."""
@@ -137,11 +143,12 @@ def settle(model: SteppedModel, params: Mapping[str, Any]) -> tuple[int, list[fl
             continue
         values = np.array(history)
         moved, ranges = np.ptp(values[-(steps // 5 + 1) :], axis=0), np.ptp(values, axis=0)
-        restless = moved > (1e-9 if steps < most else 1e-6) * ranges + 1e-13 * np.abs(values[-1])
-        if not restless.any():
+        share = _STEADY if steps < most else _STEADY_AT_END
+        moving = moved > share * ranges + _ROUNDOFF * np.abs(values[-1])
+        if not moving.any():
             return steps, history[-1]
         if steps == most:
-            names = np.array([*model.states, *model.taps])[restless].tolist()
+            names = np.array([*model.states, *model.taps])[moving].tolist()
             raise UnsettledError(
                 f"The loop was not steady after {model.settle:g} s: {listing(names)} still moved."
                 " It may be unstable; if it is only slow, raise `settle`."

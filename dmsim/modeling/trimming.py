@@ -20,6 +20,8 @@ from dmsim.modeling.stepped import SteppedModel, settle
 from dmsim.modeling.tracing.evaluation import Evaluator, run_plain
 
 _EQUATIONS_NAMED = 4
+# A search that ends this near a bound, relative to its size, was stopped by it.
+_AT_BOUND = 1e-7
 
 
 def trim(model: Model | SteppedModel, /, **params: Any) -> OperatingPoint:
@@ -95,7 +97,8 @@ class _Trimmer:
                 return slopes
         base, columns = self.residual(values), []
         for j, value in enumerate(values):
-            # A step sized to the value suits a tiny unknown; it grows until something shows.
+            # A step sized to the value suits a tiny unknown; it grows until the residuals
+            # change by more than their rounding.
             size = abs(value) or abs(self.start[j]) or 1.0
             for step in (1e-7 * size, 1e-7 * max(size, 1.0), 1e-2 * max(size, 1.0)):
                 trial = values.copy()
@@ -148,7 +151,7 @@ class _Trimmer:
         args = self._args(self.start)
         results = self.evaluate(args)[: self.evaluate.after.stop]
         if not np.isfinite(results).all():
-            run_plain(self.model, args.tolist(), self.params)  # Its own error says most.
+            run_plain(self.model, args.tolist(), self.params)  # An exception says more than NaN.
             names = np.array([*self.model.states, *self.model.taps])[~np.isfinite(results)]
             raise InputError(
                 f"The model gives NaN or infinity for {listing(names.tolist())} at its starting"
@@ -159,7 +162,7 @@ class _Trimmer:
         terms = np.abs(found.slopes) @ np.maximum(np.abs(found.values), 1.0)
         order = np.argsort(-np.nan_to_num(np.abs(found.residual) / terms, nan=0.0))
         unmet = []
-        for i in order[~(found.errors[order] <= 1e4)]:
+        for i in order[found.unmet[order]]:
             name, miss = self.labels[i], found.residual[i]
             if name in self.model.taps:
                 unmet.append(f"{name} misses {self.pins[name]:g} by {miss:.3g}")
@@ -174,14 +177,14 @@ class _Trimmer:
             f"{self.names[k]} is at its {side} bound of {bound:g}"
             for k in self.unknown
             for side, bound in (("lower", self.low[k]), ("upper", self.high[k]))
-            if abs(found.values[k] - bound) <= 1e-7 * (abs(bound) or 1.0) < np.inf
+            if abs(found.values[k] - bound) <= _AT_BOUND * (abs(bound) or 1.0) < np.inf
         ]
         return f"{text} At the nearest point, {'; '.join(hit)}." if hit else text
 
     def _unbounded(self, problem: Problem) -> str:
         """What a trim would take without the bounds, or else what to try."""
-        limitless = np.full(len(self.names), np.inf)
-        found = newton(replace(problem, low=-limitless, high=limitless), self.start, steps=25)
+        infinite = np.full(len(self.names), np.inf)
+        found = newton(replace(problem, low=-infinite, high=infinite), self.start, steps=25)
         outside = np.flatnonzero((found.values < self.low) | (found.values > self.high))
         if found.solved and len(outside):
             needs = ", ".join(f"{self.names[k]} = {found.values[k]:.4g}" for k in outside)

@@ -133,7 +133,7 @@ class _Call:
         self.values, self._params = values, params
         self._tracing = isinstance(next(iter(values.values())), Symbol)
         # What stands in for an input that is not known yet.
-        self._blank: Any = Symbol(ca.SX.sym("blank")) if self._tracing else 0.0
+        self._placeholder: Any = Symbol(ca.SX.sym("placeholder")) if self._tracing else 0.0
 
     def knows(self, terms: Sum) -> bool:
         return all(name in self.values for name in terms)
@@ -143,7 +143,9 @@ class _Call:
 
     def arguments(self, block: Block) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         x = [self.values[name] for name in block.states]
-        u = [self.total(terms) if self.knows(terms) else self._blank for terms in block.inputs]
+        u = [
+            self.total(terms) if self.knows(terms) else self._placeholder for terms in block.inputs
+        ]
         params = dict(block.params)
         for name in params.keys() & self._params.keys():
             value = self._params[name]
@@ -163,7 +165,7 @@ class _Call:
         """Make sure that outputs taken before the block's inputs were known did not need them."""
         if self._tracing:
             for name, value in early.items():
-                if ca.depends_on(ca.SX(expression(value)), self._blank.node):
+                if ca.depends_on(ca.SX(expression(value)), self._placeholder.node):
                     raise Untraceable(f"{name} may close an algebraic loop, which must be watched")
             return
         for name, value in self.outputs(block, list(early)).items():

@@ -16,6 +16,7 @@ from dmsim._errors import InputError
 # A weighted sum: the gain on each state, input or signal, by name.
 Sum = dict[str, float]
 
+# A limit hides feedthrough from large signals, and a dead zone from small ones.
 _PROBE_SIZES = (1e-3, 0.1, 1.0, 30.0, 1e3) * 4
 
 

@@ -22,6 +22,9 @@ from dmsim.modeling.stepped import SteppedModel
 Law = Callable[..., Mapping[str, Any]]
 
 _KINDS = ("ModelExchange", "CoSimulation")
+# An algebraic loop is solved if its commands repeat this closely. Slopes are taken over steps of
+# 1e-5, so they keep five digits at worst.
+_LOOP_TOLERANCE = 1e-10
 
 
 def from_fmu(
@@ -84,7 +87,7 @@ def from_fmu(
     for name in plant:
         if text := unit.variables[name.removeprefix("plant.")].unit:
             units.setdefault(name, text)
-    sampled = [*own, *closed.memories] if dt else []
+    sampled = [*own, *closed.last_commands] if dt else []
     return Model(closed, guesses, inputs, params, trim=trim, dt=dt, sampled=sampled, units=units)
 
 
@@ -157,22 +160,22 @@ class ModelExchange:
         commands: Sequence[str],
         sampled: bool,
     ) -> None:
-        self._recipe = unit, law, plant, own, outputs, commands, sampled
+        self._arguments = unit, law, plant, own, outputs, commands, sampled
         self._unit, self._law, self._plant, self._own = unit, law, plant, own
         self._outputs, self._commands = outputs, commands
         # A digital law samples its plant while the last command is still held.
-        self.memories = [f"plant.{name}.last" for name in commands] if sampled else []
-        self._idle = [unit.variables[name].start or 0.0 for name in commands]
+        self.last_commands = [f"plant.{name}.last" for name in commands] if sampled else []
+        self._start_commands = [unit.variables[name].start or 0.0 for name in commands]
         self._settings: dict[str, Any] | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return ModelExchange, self._recipe
+        return ModelExchange, self._arguments
 
     def starting_states(self, params: Mapping[str, Any]) -> dict[str, float]:
         self._configure(params)
         states = dict(zip(self._plant, self._unit.states(len(self._plant)), strict=True))
-        return states | dict(zip(self.memories, self._idle, strict=False))
+        return states | dict(zip(self.last_commands, self._start_commands, strict=False))
 
     def _configure(self, params: Any) -> None:
         """Start the unit afresh if its parameters have changed, or its last call failed."""
@@ -208,24 +211,24 @@ class ModelExchange:
             answer = self._law(x, u, p, tap, Signals("output", {"start": self._start, **y}))
             return returned(answer, (*self._own, *self._commands), "state or command")
 
-        if self.memories:
-            values = decide(sense([x[name] for name in self.memories]), tap)
+        if self.last_commands:
+            values = decide(sense([x[name] for name in self.last_commands]), tap)
             held = zip(self._commands, values[count:], strict=True)
             commands = [tap(f"plant.{name}", value, hold=True) for name, value in held]
         else:
             # A tap may be called only once, so the search for the outputs works on copies.
-            y = _consistent(sense, lambda y: decide(y, _spare(tap))[count:], self._idle)
+            y = _consistent(sense, lambda y: decide(y, _copy_of(tap))[count:], self._start_commands)
             values = decide(y, tap)
             commands = values[count:]
         unit.move(states, zip(self._commands, commands, strict=True))
         return {
             **dict(zip(self._plant, unit.derivatives(len(states)), strict=True)),
             **dict(zip(self._own, values, strict=False)),
-            **dict(zip(self.memories, commands, strict=False)),
+            **dict(zip(self.last_commands, commands, strict=False)),
         }
 
 
-def _spare(tap: Any) -> Any:
+def _copy_of(tap: Any) -> Any:
     """A tap that passes on the same values, but keeps its own records."""
     twin = object.__new__(type(tap))
     twin.__dict__ = {name: copy.copy(value) for name, value in vars(tap).items()}
@@ -251,7 +254,7 @@ def _consistent(
     from scipy.optimize import root
 
     found = root(lambda c: command(sense(c)) - c, guess, tol=1e-14)
-    if not (np.abs(found.fun) <= 1e-10 * (1 + np.abs(found.x))).all():
+    if not (np.abs(found.fun) <= _LOOP_TOLERANCE * (1 + np.abs(found.x))).all():
         raise FloatingPointError(
             "The law and the FMU's feedthrough close an algebraic loop that has no solution here."
             " Add the actuator's lag, or give the law a sample time dt."

@@ -212,7 +212,7 @@ def _remove_after(owner: object, folder: str) -> None:
     """Remove a folder once its owner is gone, even if this process is killed, as workers are."""
     script = "import shutil, sys; sys.stdin.read(); shutil.rmtree(sys.argv[1], True)"
     command = [sys.executable, "-I", "-S", "-c", script, folder]
-    sweeper = subprocess.Popen(
+    remover = subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
     )
-    weakref.finalize(owner, sweeper.communicate)
+    weakref.finalize(owner, remover.communicate)

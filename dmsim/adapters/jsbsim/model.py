@@ -14,6 +14,9 @@ from dmsim.modeling.stepped import SteppedModel
 
 _LONGEST_STEP = 1 / 120
 _FULL_TRIM = 1
+# How closely a property must read back. A setting passes through JSBSim's conversions of airspeed
+# and through its trim, whereas a command is only stored.
+_SETTING_TOLERANCE, _COMMAND_TOLERANCE = 1e-4, 1e-9
 _FLIGHT_CONDITION = {"altitude": "ic/h-sl-ft", "speed": "ic/vc-kts"}
 _UNITS = {"ic/h-sl-ft": "ft", "ic/vc-kts": "kt"}
 
@@ -67,8 +70,8 @@ class Aircraft:
         commands: Mapping[str, str | Sequence[str]],
         settings: Mapping[str, str],
     ) -> None:
-        self._recipe = files, dt, dict(outputs), dict(commands), dict(settings)
-        self._files, self.dt, self._outputs, _, self._settings = self._recipe
+        self._arguments = files, dt, dict(outputs), dict(commands), dict(settings)
+        self._files, self.dt, self._outputs, _, self._settings = self._arguments
         self._targets = [
             (name, path)
             for name, paths in commands.items()
@@ -79,7 +82,7 @@ class Aircraft:
         self._load()
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Aircraft, self._recipe
+        return Aircraft, self._arguments
 
     def reset(self, params: Mapping[str, Any]) -> dict[str, float]:
         """Trim a fresh aircraft: a used one remembers its filters, engines and fuel."""
@@ -103,7 +106,7 @@ class Aircraft:
         except jsbsim.BaseError as error:
             raise InputError(f"JSBSim could not start the aircraft: {error}") from None
         for name, node in self._setting_nodes.items():
-            _check_kept(self._settings[name], node, values[name], tolerance=1e-4)
+            _check_kept(self._settings[name], node, values[name], _SETTING_TOLERANCE)
         self._trimmed = [node.get_double_value() for node in self._target_nodes]
         return self._read()
 
@@ -118,7 +121,7 @@ class Aircraft:
         for _ in range(self._steps):
             self._fdm.run()
         for (_, path), node, value in zip(self._targets, self._target_nodes, values, strict=True):
-            _check_kept(path, node, value)
+            _check_kept(path, node, value, _COMMAND_TOLERANCE)
         return self._read()
 
     def _read(self) -> dict[str, float]:
@@ -142,7 +145,7 @@ class Aircraft:
         return self._fdm.get_property_manager().get_node(path)
 
 
-def _check_kept(path: str, node: Any, value: float, tolerance: float = 1e-9) -> None:
+def _check_kept(path: str, node: Any, value: float, tolerance: float) -> None:
     """An overwritten command leaves the loop open, and an overwritten setting mislabels a case."""
     if abs((found := node.get_double_value()) - value) > tolerance * max(abs(value), 1.0):
         raise InputError(

@@ -17,8 +17,8 @@ import numpy as np
 _MOST_ENTRIES = 200
 
 
-class Surroundings:
-    """What a function, and the functions beside it that it calls, can see now."""
+class Snapshot:
+    """The present values of the variables that a function, or one that it calls, refers to."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._watched = [(read, read(), _contents(read())) for read in _readers(function, set())]

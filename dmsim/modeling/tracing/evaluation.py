@@ -24,14 +24,18 @@ from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.parameter_log import ParameterLog
 from dmsim.modeling.signals import Taps
-from dmsim.modeling.tracing.cache import Surroundings
+from dmsim.modeling.tracing.cache import Snapshot
 from dmsim.modeling.tracing.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.tracing.symbol import Symbol, expression
 
 # CasADi's expressions share reference counts that are not safe across threads.
 BUILDING = threading.RLock()
 
+# Rows of arguments for each call of a batch. Longer batches save little, and waste more when short.
 _BATCH = 44
+# A graph does the function's arithmetic in another order, so the two differ by rounding: by these
+# shares of the result and of the terms that make it up, or by this much where both are zero.
+_OF_RESULT, _OF_TERMS, _AT_ZERO = 1e-9, 1e-12, 1e-15
 _PACKAGE = str(Path(__file__).parents[2])
 _LIBRARIES = (_PACKAGE, *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")))
 
@@ -73,7 +77,7 @@ class Graph:
     """The traced function, with the numeric parameters as a second argument."""
 
     def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
-        self.surroundings = Surroundings(model.function)
+        self.snapshot = Snapshot(model.function)
         self.swept = [name for name, value in params.items() if is_number(value)]
         size = len(model.states) + len(model.inputs) + 2 * len(model.taps)
         self._args, self._params = ca.SX.sym("args", size), ca.SX.sym("p", len(self.swept))
@@ -91,7 +95,7 @@ class Graph:
         )
         self._results = ca.cse(filled_in(self._traced, lookups))
         self.function = ca.Function("model", [self._args, self._params], [self._results])
-        self.surroundings.forget_changed()
+        self.snapshot.forget_changed()
         self._local = threading.local()
         self._made: dict[object, ca.Function] = {"function": self.function}
 
@@ -210,7 +214,7 @@ class Evaluator:
         graph = graphs.get(key)
         # A stored graph goes stale when a global that the function reads has changed.
         if key in graphs and (
-            graph is None or (not graph.surroundings.changed and self._agrees(graph))
+            graph is None or (not graph.snapshot.changed and self._agrees(graph))
         ):
             return graph
         with BUILDING:
@@ -218,7 +222,7 @@ class Evaluator:
                 graph = Graph(self.model, self.params)
                 cause = "" if self._agrees(graph) else _DISAGREES
             except Exception as error:  # On numbers the function works, so this is about tracing.
-                cause = _blame(error)
+                cause = _why_untraceable(error)
             graphs[key] = None if cause else graph
         # An adapter whose plant can never be traced says so, and spares its users the warning.
         if cause and getattr(self.model.function, "traceable", True):
@@ -227,24 +231,27 @@ class Evaluator:
         return graphs[key]
 
     def _agrees(self, graph: Graph) -> bool:
-        # Away from the trim, where a wrong gain would multiply an error of zero.
-        wobble = _wobble(len(self.nominal))
-        for args in (self.nominal * (1 + wobble) + wobble, self.nominal):
+        # At the trim most errors are zero, which hides a wrong gain. So a point beside it is
+        # compared, and the trim itself only if the function is not defined there.
+        shift = _perturbation(len(self.nominal))
+        for args in (self.nominal * (1 + shift) + shift, self.nominal):
             wanted = self.plain(args)
             defined = np.isfinite(wanted)
             if not defined.any():
                 continue
             error = np.abs(self._run(graph.call("function"), args) - wanted)[defined]
-            if (error <= 1e-9 * np.abs(wanted[defined])).all():
+            if (error <= _OF_RESULT * np.abs(wanted[defined])).all():
                 return True
             slopes = self._run(graph.call("jacobian", graph.jacobian), args)
             terms = np.abs(np.nan_to_num(slopes).reshape(-1, len(args))) @ np.abs(args)
-            return bool((error <= (1e-9 * np.abs(wanted) + 1e-12 * terms + 1e-15)[defined]).all())
+            allowed = _OF_RESULT * np.abs(wanted) + _OF_TERMS * terms + _AT_ZERO
+            return bool((error <= allowed[defined]).all())
         return True
 
 
 @cache
-def _wobble(count: int) -> Array:
+def _perturbation(count: int) -> Array:
+    """Small numbers with no pattern, so that no two terms of a model cancel."""
     return 1e-3 * np.cos(2.4 * np.arange(count) + 1)
 
 
@@ -254,7 +261,7 @@ _DISAGREES = (
 )
 
 
-def _blame(error: BaseException) -> str:
+def _why_untraceable(error: BaseException) -> str:
     """The user's line at which tracing stopped, and why."""
     frames = traceback.extract_tb(error.__traceback__)
     outside = [frame for frame in frames if not frame.filename.startswith(_PACKAGE)]
