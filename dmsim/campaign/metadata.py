@@ -13,13 +13,13 @@ import numpy as np
 
 from dmsim.campaign.plan import Plan
 from dmsim.results import schema
-from dmsim.results.dataset import Entry, Frame
+from dmsim.results.dataset import Entry, Metadata
 
 
-def frame_of(plan: Plan, out: Path) -> Frame:
+def metadata_of(plan: Plan, out: Path) -> Metadata:
     coords = _parameters(plan) | _labels(plan)
     case_dims = list(coords)[: len(plan.cases.grid)] + ["case"] * ("case" in coords)
-    return Frame(coords, _variables(plan), _attributes(plan, out, case_dims))
+    return Metadata(coords, _variables(plan), _attributes(plan, out, case_dims))
 
 
 def _texts(texts: Iterable[str]) -> np.ndarray:
@@ -42,20 +42,20 @@ def _parameters(plan: Plan) -> dict[str, Entry]:
 
 def _labels(plan: Plan) -> dict[str, Entry]:
     labels = {
-        "analysis": (_texts(plan.recipe.analyses), "point or group of points"),
-        "point": (_texts(plan.recipe.points), "analysis point"),
+        "analysis": (_texts(plan.margins.analyses), "point or group of points"),
+        "point": (_texts(plan.margins.points), "analysis point"),
         "signal": (_texts(plan.signals), "state, input or tap"),
         "requirement": (_texts(each.label for each in plan.settings.require), "requirement"),
         "run_scale": (np.array(schema.SCALES), "scale of the perturbation"),
-        "run_signal": (_texts(plan.trial.signals), "simulated signal"),
+        "run_signal": (_texts(plan.validation.signals), "simulated signal"),
     }
-    if plan.trial.sizes:
-        labels["amplitude_size"] = (np.array(plan.trial.sizes, float), "size of the manoeuvre")
+    if plan.validation.sizes:
+        labels["amplitude_size"] = (np.array(plan.validation.sizes, float), "size of the manoeuvre")
     return {name: ((name,), values, {"long_name": text}) for name, (values, text) in labels.items()}
 
 
 def _variables(plan: Plan) -> dict[str, Entry]:
-    recipe, asked = plan.recipe, plan.settings.require
+    wanted, asked = plan.margins, plan.settings.require
 
     def numbers(values: Iterable[float | None]) -> np.ndarray:
         return np.array([math.nan if value is None else value for value in values], float)
@@ -64,16 +64,16 @@ def _variables(plan: Plan) -> dict[str, Entry]:
         return np.array([[n in row for n in names] for row in rows], "i1").reshape(-1, len(names))
 
     values = {
-        "analysis_point": flags(recipe.analyses.values(), recipe.points),
+        "analysis_point": flags(wanted.analyses.values(), wanted.points),
         "signal_kind": _texts(plan.signals.values()),
         "signal_unit": _texts(plan.model.units.get(name, "") for name in plan.signals),
-        "run_signal_unit": _texts(plan.simulated.units.get(s, "") for s in plan.trial.signals),
-        "required_alpha": numbers(demand.alpha for demand in recipe.demands),
+        "run_signal_unit": _texts(plan.simulated.units.get(s, "") for s in plan.validation.signals),
+        "required_alpha": numbers(demand.alpha for demand in wanted.demands),
         "required_gain_margin_db": numbers(each.gain_margin_db for each in asked),
         "required_phase_margin_deg": numbers(each.phase_margin_deg for each in asked),
         "required_band_low": numbers(each.band[0] if each.band else None for each in asked),
         "required_band_high": numbers(each.band[1] if each.band else None for each in asked),
-        "required_on": flags((demand.analyses for demand in recipe.demands), recipe.analyses),
+        "required_on": flags((demand.analyses for demand in wanted.demands), wanted.analyses),
     }
     return {
         name: (variable.dims, values[name], schema.attributes(variable))
@@ -82,7 +82,7 @@ def _variables(plan: Plan) -> dict[str, Entry]:
 
 
 def _attributes(plan: Plan, out: Path, case_dims: list[str]) -> dict[str, Any]:
-    settings, recipe = plan.settings, plan.recipe
+    settings, wanted = plan.settings, plan.margins
     references = [source.reference(out.parent) for source in plan.sources]
     fixed = {**plan.model.params, **plan.cases.fixed}
     fixed = {name: value for name, value in fixed.items() if name not in plan.cases.sources}
@@ -90,9 +90,9 @@ def _attributes(plan: Plan, out: Path, case_dims: list[str]) -> dict[str, Any]:
         "dmsim_format": schema.FORMAT,
         "name": plan.campaign.name,
         "case_dimensions": json.dumps(case_dims),
-        "skew": float(recipe.skew),
-        **({"band": np.array(recipe.band)} if recipe.band else {}),
-        "loop_kind": "linear" if recipe.measure is None else "measured",
+        "skew": float(wanted.skew),
+        **({"band": np.array(wanted.band)} if wanted.band else {}),
+        "loop_kind": "linear" if wanted.measure is None else "measured",
         "fixed_parameters": json.dumps(fixed, default=str),
         "searched_parameters": json.dumps(list(plan.levels)),
         "no_trim": settings.check.no_trim,

@@ -21,12 +21,12 @@ from dmsim.campaign.sources.inventory import Inventory, combined_hash
 from dmsim.campaign.sources.loading import LoadedModel, Source, find_source
 from dmsim.campaign.sources.pickling import hash_model, pickle_model
 from dmsim.campaign.sources.tracking import Opened, watching
-from dmsim.campaign.spec.campaign import Campaign, encoding_doubts
+from dmsim.campaign.spec.campaign import Campaign, encoding_warnings
 from dmsim.campaign.spec.cases import build_cases, check_values
 from dmsim.campaign.spec.settings import CaseFile, Measure, Require
-from dmsim.campaign.stages.margins import Demand, Recipe
+from dmsim.campaign.stages.margins import Demand, MarginSettings
 from dmsim.campaign.stages.search import Target
-from dmsim.campaign.stages.validation import Trial
+from dmsim.campaign.stages.validation import ValidationSettings
 
 _LIBRARIES = ("numpy", "scipy", "casadi", "control", "xarray", "distributed")
 _LEAST_BUDGET = 10
@@ -52,20 +52,20 @@ class Plan:
             self.cases = build_cases(settings, self.model.params, campaign._folder)
         if isinstance(settings.cases, CaseFile):
             words = {w for each in self.cases.rows.values() if each.dtype == object for w in each}
-            self.warnings |= encoding_doubts(settings.cases.path(campaign._folder), sorted(words))
+            self.warnings |= encoding_warnings(settings.cases.path(campaign._folder), sorted(words))
         with self._checking("margins"):
-            self.recipe = self._recipe(loads[0][0])
+            self.margins = self._margin_settings(loads[0][0])
         with self._checking("require"):
             self._check_measured_bands()
         with self._checking("validate"):
-            self.trial = self._trial(loads[-1][0])
+            self.validation = self._validation_settings(loads[-1][0])
         with self._checking("search"):
             self.levels, self.targets = self._levels(), self._targets()
 
         self.inventory = Inventory(self.sources[0].folder)
         columns = self.cases.grid | self.cases.rows
         texts = {text for each in columns.values() if each.dtype == object for text in each}
-        texts |= {value for value in self.trial.fixed.values() if isinstance(value, str)}
+        texts |= {value for value in self.validation.fixed.values() if isinstance(value, str)}
         with self._checking(""):
             for loaded, opened in loads:
                 self.inventory.add_model(loaded, opened, texts)
@@ -101,7 +101,7 @@ class Plan:
     def model_hash(self) -> str:
         return combined_hash([self.inventory.known | self.inventory.late, self.object_hashes])
 
-    def _recipe(self, loaded: LoadedModel) -> Recipe:
+    def _margin_settings(self, loaded: LoadedModel) -> MarginSettings:
         margins, measure = self.settings.margins, self.settings.measure
         points = tuple(dict.fromkeys(p for each in margins.analyses.values() for p in each))
         check_names("point", points, loaded.taps)
@@ -117,7 +117,7 @@ class Plan:
             band = margins.band
             if not measuring["band"] and band and band[0] > 0 and band[1] < math.inf:
                 measuring["band"] = band
-        return Recipe(
+        return MarginSettings(
             points=points,
             analyses=margins.analyses,
             signals=tuple(self.signals),
@@ -131,14 +131,14 @@ class Plan:
 
     def _check_measured_bands(self) -> None:
         """Refuse a requirement that would pass at frequencies which were never measured."""
-        if self.recipe.measure is None:
+        if self.margins.measure is None:
             return
         from dmsim.simulation.multisine import filled_band
 
-        low, high = filled_band(self.recipe.measure["band"], self.model.dt)
+        low, high = filled_band(self.margins.measure["band"], self.model.dt)
         nyquist = math.pi / self.model.dt
         for asked in self.settings.require:
-            band = asked.band or self.recipe.band or (0.0, math.inf)
+            band = asked.band or self.margins.band or (0.0, math.inf)
             if any(0 < edge < math.inf and not low <= min(edge, nyquist) <= high for edge in band):
                 raise InputError(
                     f"{asked.label!r} applies from {band[0]:g} to {band[1]:g} rad/s, but the loop "
@@ -155,10 +155,10 @@ class Plan:
         analyses = tuple(asked.on or margins.analyses)
         return Demand(max(disk.alpha, asked.alpha or 0.0), _pair(asked.band), analyses)
 
-    def _trial(self, loaded: LoadedModel) -> Trial:
+    def _validation_settings(self, loaded: LoadedModel) -> ValidationSettings:
         asked, model = self.settings.validation, loaded.model
         fixed = self.cases.fixed | asked.fixed
-        check_names("point", self.recipe.points, loaded.taps)
+        check_names("point", self.margins.points, loaded.taps)
         check_names("parameter", [*self.cases.sources, *fixed], model.params)
         for name, value in asked.fixed.items():
             check_values(name, [value], model.params[name])
@@ -167,8 +167,8 @@ class Plan:
         check_names("state", asked.initial, model.states)
         check_names("input", asked.inputs, model.inputs)
         check_names("signal", asked.signals, _signals(loaded))
-        signals = tuple(dict.fromkeys([*self.recipe.points, *asked.signals]))
-        return Trial(fixed, asked.initial, asked.inputs, tuple(asked.sizes), signals)
+        signals = tuple(dict.fromkeys([*self.margins.points, *asked.signals]))
+        return ValidationSettings(fixed, asked.initial, asked.inputs, tuple(asked.sizes), signals)
 
     def _levels(self) -> dict[str, np.ndarray]:
         """The values of each parameter that the search moves; only the ends, if it is not swept."""
@@ -192,12 +192,12 @@ class Plan:
         if search is None:
             return []
         targets = []
-        for column, name in enumerate(self.recipe.analyses):
+        for column, name in enumerate(self.margins.analyses):
             if name not in (search.on or [name]):
                 continue
             targets.append(Target(f"alpha of {name}", column))
-            bands = {self.recipe.band}
-            for row, (alpha, band, analyses) in enumerate(self.recipe.demands):
+            bands = {self.margins.band}
+            for row, (alpha, band, analyses) in enumerate(self.margins.demands):
                 if name in analyses and band and band not in bands:
                     bands.add(band)
                     label = f"alpha of {name} from {band[0]:g} to {band[1]:g} rad/s"
@@ -217,8 +217,8 @@ class Plan:
             version=dmsim.__version__,
             folder=str(Path.cwd()),
             sources=self.sources,
-            recipe=self.recipe,
-            trial=self.trial,
+            margins=self.margins,
+            validation=self.validation,
             timeouts={
                 "case": seconds,
                 "validation": self.settings.validation.timeout or 10 * seconds,

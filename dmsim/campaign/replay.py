@@ -12,7 +12,7 @@ import dmsim
 from dmsim._errors import InputError, check_names, listing
 from dmsim._files import changed_files
 from dmsim.campaign.sources.loading import LoadedModel, Source, describe_error, find_source
-from dmsim.campaign.stages.validation import Trial
+from dmsim.campaign.stages.validation import ValidationSettings
 from dmsim.results.reader import Stored
 
 if TYPE_CHECKING:
@@ -62,16 +62,18 @@ def replay(
         raise InputError(f"--duration must be a time in seconds, not {duration}.")
     settings = json.loads(stored.dataset.attrs["settings"])
     asked = settings["validate"]
-    trial = Trial(settings["fixed"] | asked["fixed"], asked["initial"], asked["inputs"])
-    if size != 1 and not (trial.initial or trial.inputs):
+    wanted = ValidationSettings(
+        settings["fixed"] | asked["fixed"], asked["initial"], asked["inputs"]
+    )
+    if size != 1 and not (wanted.initial or wanted.inputs):
         raise InputError("--size multiplies the campaign's manoeuvre, and this campaign has none.")
     margin = stored.margin(case, analysis)
     assert margin is not None
     loaded = LoadedModel(_source(stored, model, asked["model"] is not None, warn))
     with loaded.active():
         try:
-            op = dmsim.trim(loaded.model, **trial.fixed, **stored.params(case))
-            run = run_at(op, margin, scale, duration=duration, **trial.manoeuvre(size))
+            op = dmsim.trim(loaded.model, **wanted.fixed, **stored.params(case))
+            run = run_at(op, margin, scale, duration=duration, **wanted.manoeuvre(size))
         except Exception as error:
             raise InputError(
                 f"Cannot simulate {stored.label(case)}: {describe_error(error)}"

@@ -15,11 +15,11 @@ from dmsim._files import WriteError, changed_files
 from dmsim.campaign import selection
 from dmsim.campaign.execution.pool import Pool, open_pool
 from dmsim.campaign.execution.progress import Reporter
-from dmsim.campaign.metadata import frame_of
+from dmsim.campaign.metadata import metadata_of
 from dmsim.campaign.plan import Plan
 from dmsim.campaign.spec.campaign import Campaign
 from dmsim.results.collection import Collection
-from dmsim.results.dataset import Frame, assemble, outline
+from dmsim.results.dataset import Metadata, assemble, outline
 from dmsim.results.journal import Journal, locked, move_aside
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class _Run:
         self._plan, self._reporter = plan, reporter
         self._given, self._out = out, out.resolve()
         self._journal = Journal(self._out, plan.fingerprint)
-        self._collection = Collection(len(plan.cases), len(plan.recipe.analyses))
+        self._collection = Collection(len(plan.cases), len(plan.margins.analyses))
         self._late: dict[str, str] | None = None
         self._stored = False
 
@@ -96,7 +96,7 @@ class _Run:
         if workers is None:
             from dask.system import CPU_COUNT
 
-            workers = min(CPU_COUNT, len(plan.cases) * len(plan.recipe.analyses))
+            workers = min(CPU_COUNT, len(plan.cases) * len(plan.margins.analyses))
         try:
             job = plan.job(remote=cluster is not None)
             with open_pool(job, int(workers), cluster, self._reporter.tell) as pool:
@@ -104,9 +104,11 @@ class _Run:
                 missing = np.flatnonzero(collection.columns["status"] == "pending").tolist()
                 self._phase(pool, "case", missing, len(plan.cases), plan.cases.params)
 
-                hunts = selection.hunts(plan, collection)
-                missing = sorted(set(range(len(hunts))) - selection.finished_hunts(collection))
-                self._phase(pool, "search", missing, len(hunts), hunts.__getitem__)
+                searches = selection.searches(plan, collection)
+                missing = sorted(
+                    set(range(len(searches))) - selection.finished_searches(collection)
+                )
+                self._phase(pool, "search", missing, len(searches), searches.__getitem__)
 
                 kept = selection.validations(plan, collection)
                 missing = [key for key in kept if not collection.validated(key)]
@@ -115,15 +117,15 @@ class _Run:
                     "validation",
                     missing,
                     len(kept),
-                    lambda key: selection.suspect(plan, collection, key, kept[key]),
+                    lambda key: selection.validation_task(plan, collection, key, kept[key]),
                 )
         except KeyboardInterrupt:
             if self._stored:
                 self._reporter.tell("Interrupted. The same command resumes the run.")
                 with suppress(InputError):
-                    self._store(assemble(self._frame(), collection, complete=False))
+                    self._store(assemble(self._metadata(), collection, complete=False))
             raise
-        result = assemble(self._frame(), collection, complete=True)
+        result = assemble(self._metadata(), collection, complete=True)
         self._store(result)
         self._journal.remove()
         return result
@@ -157,21 +159,21 @@ class _Run:
             return
         replies = pool.start(phase, keys, item)
         if not self._stored:  # Only now, so that the workers are busy meanwhile.
-            self._store(outline(self._frame(), self._collection))
+            self._store(outline(self._metadata(), self._collection))
         inventory = self._plan.inventory
         with self._reporter.bar(_LABELS[phase], total - len(keys), total) as advance:
             for reply in replies:
-                inventory.observe(reply.remarks.opened)
+                inventory.observe(reply.effects.opened)
                 if inventory.late != self._late:
                     self._late = dict(inventory.late)
                     self._journal.write_late_files(self._late)
                 self._journal.write(phase, reply.batch)
                 self._collection.add(phase, reply.batch)
-                self._reporter.warn(reply.remarks.warnings)
+                self._reporter.warn(reply.effects.warnings)
                 advance(reply.done)
 
-    def _frame(self) -> Frame:
-        return frame_of(self._plan, self._out)
+    def _metadata(self) -> Metadata:
+        return metadata_of(self._plan, self._out)
 
     def _store(self, result: xr.Dataset) -> None:
         from dmsim.results.netcdf import write_result

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from dmsim.campaign.plan import Plan
-from dmsim.campaign.stages.search import Hunt
-from dmsim.campaign.stages.validation import Suspect
+from dmsim.campaign.stages.search import SearchTask
+from dmsim.campaign.stages.validation import ValidationTask
 from dmsim.results import schema
 from dmsim.results.collection import KEPT_RUNS, Collection
 from dmsim.results.records import rebuild_margin
 
 
-def hunts(plan: Plan, collection: Collection) -> list[Hunt]:
+def searches(plan: Plan, collection: Collection) -> list[SearchTask]:
     """A search from each of the worst stable cases of each target, sharing the budget evenly."""
     search = plan.settings.search
     if search is None or "alpha" not in collection.columns:
@@ -22,13 +22,13 @@ def hunts(plan: Plan, collection: Collection) -> list[Hunt]:
     budget = search.evaluations // (len(plan.targets) * search.starts)
     strict = plan.settings.check.no_trim == "fail"
     return [
-        Hunt(target, row, plan.cases.params(row), plan.levels, budget, strict)
+        SearchTask(target, row, plan.cases.params(row), plan.levels, budget, strict)
         for target in plan.targets
         for row in collection.worst(target.read(collection.columns))[: search.starts].tolist()
     ]
 
 
-def finished_hunts(collection: Collection) -> set[int]:
+def finished_searches(collection: Collection) -> set[int]:
     slots = collection.found_rows() - collection.planned
     return set((slots // schema.FOUND_PER_SEARCH).tolist())
 
@@ -51,7 +51,7 @@ def validations(plan: Plan, collection: Collection) -> dict[int, bool]:
     return chosen
 
 
-def suspect(plan: Plan, collection: Collection, key: int, keep: bool) -> Suspect:
+def validation_task(plan: Plan, collection: Collection, key: int, keep: bool) -> ValidationTask:
     row, column = divmod(key, collection.analyses)
     record: dict[str, Any] = {
         name: values[row] for name, values in collection.columns.items() if row < len(values)
@@ -61,7 +61,7 @@ def suspect(plan: Plan, collection: Collection, key: int, keep: bool) -> Suspect
     else:
         moved = zip(plan.levels, record["found_values"].tolist(), strict=True)
         params = plan.cases.params(int(record["found_start"])) | dict(moved)
-    recipe = plan.recipe
-    points = list(recipe.analyses.values())[column]
-    margin = rebuild_margin(record, column, points, recipe.points, recipe.skew, recipe.band)
-    return Suspect(params, margin, keep)
+    wanted = plan.margins
+    points = list(wanted.analyses.values())[column]
+    margin = rebuild_margin(record, column, points, wanted.points, wanted.skew, wanted.band)
+    return ValidationTask(params, margin, keep)

@@ -1,4 +1,4 @@
-"""The result as a Dataset: its frame, which the campaign fixes, filled with the finished work."""
+"""The result as a Dataset: the metadata that the campaign fixes, filled with the finished work."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _WHOLE_NUMBERS = ("run_case", "found_start", "found_evaluations")
 
 
 @dataclass(frozen=True)
-class Frame:
+class Metadata:
     """The part of a result that is known before any case has run."""
 
     coords: dict[str, Entry]
@@ -63,54 +63,58 @@ def with_finished_work(unfinished: xr.Dataset, path: Path) -> xr.Dataset:
         for name, each in unfinished.coords.items()
         if "found" not in each.dims
     }
-    frame = Frame(coords, {name: entry(name) for name in schema.PLAN}, unfinished.attrs)
+    metadata = Metadata(coords, {name: entry(name) for name in schema.PLAN}, unfinished.attrs)
     collection = Collection(unfinished["status"].size, unfinished.sizes["analysis"])
     for phase, batch in journal.read():
         collection.add(phase, batch)
-    return assemble(frame, collection, complete=False)
+    return assemble(metadata, collection, complete=False)
 
 
-def outline(frame: Frame, collection: Collection) -> xr.Dataset:
+def outline(metadata: Metadata, collection: Collection) -> xr.Dataset:
     """The least that stands for a run in progress, which is quick to write at any size."""
     wanted = {name: schema.MARGINS[name] for name in schema.OUTLINE}
-    columns = _filled(collection.columns, wanted, collection.planned, frame.sizes)
-    return _dataset(frame, _over_cases(frame, wanted, columns), {}, complete=False)
+    columns = _filled(collection.columns, wanted, collection.planned, metadata.sizes)
+    return _dataset(metadata, _over_cases(metadata, wanted, columns), {}, complete=False)
 
 
-def assemble(frame: Frame, collection: Collection, complete: bool) -> xr.Dataset:
-    wanted = schema.MARGINS | schema.LOOPS[frame.attrs["loop_kind"]] | schema.VALIDATION
-    wanted |= schema.AMPLITUDE if "amplitude_size" in frame.coords else {}
+def assemble(metadata: Metadata, collection: Collection, complete: bool) -> xr.Dataset:
+    wanted = schema.MARGINS | schema.LOOPS[metadata.attrs["loop_kind"]] | schema.VALIDATION
+    wanted |= schema.AMPLITUDE if "amplitude_size" in metadata.coords else {}
     found = collection.found_rows()
     rows = max([collection.planned, *(found + 1)])
-    columns = _filled(collection.columns, wanted | schema.FOUND, rows, frame.sizes)
-    applies = frame.variables["required_on"][1].astype(bool)
+    columns = _filled(collection.columns, wanted | schema.FOUND, rows, metadata.sizes)
+    applies = metadata.variables["required_on"][1].astype(bool)
     columns["outcome"] = outcomes(columns["status"], columns["slack"], applies)
 
-    variables, coords = _over_cases(frame, wanted, columns), {}
+    variables, coords = _over_cases(metadata, wanted, columns), {}
     if found.size:
         for name, variable in (wanted | schema.FOUND).items():
             twin = name if name in schema.FOUND else schema.SEARCH_PREFIX + name
             dims = ("found", *variable.dims)
             variables[twin] = (dims, columns[name][found], schema.attributes(variable))
-        coords = _found_parameters(frame, collection.columns, found)
-    variables |= _runs(collection, frame.coords["analysis"][1], found, frame.sizes)
-    return _dataset(frame, variables, coords, complete)
+        coords = _found_parameters(metadata, collection.columns, found)
+    variables |= _runs(collection, metadata.coords["analysis"][1], found, metadata.sizes)
+    return _dataset(metadata, variables, coords, complete)
 
 
 def _over_cases(
-    frame: Frame, wanted: Mapping[str, schema.Variable], columns: Batch
+    metadata: Metadata, wanted: Mapping[str, schema.Variable], columns: Batch
 ) -> dict[str, Entry]:
     """The planned cases' rows, folded into the case dimensions without being copied."""
     variables = {}
     for name, variable in wanted.items():
-        rows = columns[name][: math.prod(frame.shape)]
-        values = rows.reshape(frame.shape + rows.shape[1:])
-        variables[name] = ((*frame.case_dims, *variable.dims), values, schema.attributes(variable))
+        rows = columns[name][: math.prod(metadata.shape)]
+        values = rows.reshape(metadata.shape + rows.shape[1:])
+        variables[name] = (
+            (*metadata.case_dims, *variable.dims),
+            values,
+            schema.attributes(variable),
+        )
     return variables
 
 
 def _dataset(
-    frame: Frame, variables: dict[str, Entry], coords: dict[str, Entry], complete: bool
+    metadata: Metadata, variables: dict[str, Entry], coords: dict[str, Entry], complete: bool
 ) -> xr.Dataset:
     import xarray as xr
 
@@ -121,8 +125,10 @@ def _dataset(
             for name, (dims, v, attrs) in entries.items()
         }
 
-    attrs = frame.attrs | {"complete": int(complete)}
-    return xr.Dataset(storable(variables | frame.variables), storable(frame.coords | coords), attrs)
+    attrs = metadata.attrs | {"complete": int(complete)}
+    return xr.Dataset(
+        storable(variables | metadata.variables), storable(metadata.coords | coords), attrs
+    )
 
 
 def _filled(
@@ -141,16 +147,16 @@ def _filled(
     return filled
 
 
-def _found_parameters(frame: Frame, columns: Batch, found: np.ndarray) -> dict[str, Entry]:
+def _found_parameters(metadata: Metadata, columns: Batch, found: np.ndarray) -> dict[str, Entry]:
     """The parameters of the found cases: those of their starts, but for the searched ones."""
-    start = np.unravel_index(columns["found_start"][found], frame.shape)
-    searched = json.loads(frame.attrs["searched_parameters"])
+    start = np.unravel_index(columns["found_start"][found], metadata.shape)
+    searched = json.loads(metadata.attrs["searched_parameters"])
     twins: dict[str, Entry] = {}
-    for name, (dims, values, attrs) in frame.coords.items():
+    for name, (dims, values, attrs) in metadata.coords.items():
         if attrs.get("parameter") in searched:
             values = columns["found_values"][found, searched.index(attrs["parameter"])]
         elif "parameter" in attrs:
-            values = values[start[frame.case_dims.index(dims[0])]]
+            values = values[start[metadata.case_dims.index(dims[0])]]
         else:
             continue
         twins[schema.SEARCH_PREFIX + name] = (("found",), values, attrs)

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 from dmsim._errors import InputError
 from dmsim.campaign.execution import supervisor
 from dmsim.campaign.execution.supervisor import Reply
-from dmsim.campaign.execution.worker import Bench, Job, Remarks, failure
+from dmsim.campaign.execution.worker import Job, LoadedJob, SideEffects, failure
 from dmsim.results.records import Record, stack
 
 _LARGEST_BATCH = {"case": 400, "search": 1, "validation": 20}
@@ -49,13 +49,13 @@ class InProcess:
     """No workers, for debugging: nothing stops a case that hangs or crashes."""
 
     def __init__(self, job: Job) -> None:
-        self._bench = Bench(job)
+        self._job = LoadedJob(job)
 
-    def _run(self, phase: str, items: Sequence[Any], remarks: Remarks) -> list[Record]:
+    def _run(self, phase: str, items: Sequence[Any], effects: SideEffects) -> list[Record]:
         records = []
-        for record, own in self._bench.run(phase, items):
+        for record, own in self._job.run(phase, items):
             records.append(record)
-            remarks.add(own)
+            effects.add(own)
         return records
 
     def start(self, phase: str, keys: Iterable[int], item: Items) -> Iterator[Reply]:
@@ -137,7 +137,7 @@ class OnDask:
                     self._submit(phase, [key], item)
                 return None
             record = failure(phase, "error", "Dask's workers died each time that they ran it.")
-            return Reply(stack([record | {"key": keys[0]}]), 1, Remarks())
+            return Reply(stack([record | {"key": keys[0]}]), 1, SideEffects())
         if isinstance(reply, InputError):
             raise reply
         if reply.done < len(keys):
@@ -221,7 +221,7 @@ def open_pool(job: Job, workers: int, cluster: Any, tell: Callable[[str], None])
         elif workers:
             try:
                 # The model processes load while this one is still starting Dask.
-                supervisor.crew_for(job).start(workers)
+                supervisor.processes_for(job).start(workers)
                 yield OnDask(_local_client(stack, workers), job, tell, workers)
             finally:
                 supervisor.dismiss(job.token)

@@ -23,7 +23,7 @@ from typing import Any, Protocol
 
 import dmsim
 from dmsim._errors import InputError
-from dmsim.campaign.execution.worker import IDLE_SECONDS, Job, Remarks, failure
+from dmsim.campaign.execution.worker import IDLE_SECONDS, Job, SideEffects, failure
 from dmsim.campaign.sources.tracking import Opened
 from dmsim.campaign.stages.search import search
 from dmsim.results import schema
@@ -41,24 +41,24 @@ class Reply:
 
     batch: Batch
     done: int
-    remarks: Remarks
+    effects: SideEffects
 
 
 class Runner(Protocol):
-    def __call__(self, phase: str, items: Sequence[Any], remarks: Remarks, /) -> list[Record]:
+    def __call__(self, phase: str, items: Sequence[Any], effects: SideEffects, /) -> list[Record]:
         """Records for the first item at least."""
 
 
 def work(run: Runner, phase: str, keys: Sequence[int], items: Sequence[Any]) -> Reply:
-    remarks = Remarks()
+    effects = SideEffects()
     if phase == "search":
-        records = search(items[0], lambda params: run("case", [params], remarks)[0])
+        records = search(items[0], lambda params: run("case", [params], effects)[0])
         keys, done = [keys[0] * schema.FOUND_PER_SEARCH + i for i in range(len(records))], 1
     else:
-        records = run(phase, items, remarks)
+        records = run(phase, items, effects)
         done = len(records)
     keyed = [{**record, "key": key} for key, record in zip(keys, records, strict=False)]
-    return Reply(stack(keyed), done, remarks)
+    return Reply(stack(keyed), done, effects)
 
 
 class _Process:
@@ -131,7 +131,9 @@ class _Process:
             raise InputError(f"A worker could not start. {text}{hint}")
         self._ready = True
 
-    def run(self, phase: str, items: Sequence[Any], remarks: Remarks) -> tuple[list[Record], str]:
+    def run(
+        self, phase: str, items: Sequence[Any], effects: SideEffects
+    ) -> tuple[list[Record], str]:
         """Some records, and how the process ended if it crashed on the item after them."""
         if not self._ready:
             self._await_model()
@@ -141,7 +143,7 @@ class _Process:
         try:
             while (answer := self._next(seconds)) is not None and answer is not _ENDED:
                 records.append(answer[0])
-                remarks.add(answer[1])
+                effects.add(answer[1])
             if answer is _ENDED:
                 crash = self.kill()
         except queue.Empty:
@@ -151,7 +153,7 @@ class _Process:
         return records[: len(items)], crash
 
 
-class Crew:
+class ProcessGroup:
     """A job's model processes on this machine: one for each task that runs at a time."""
 
     def __init__(self, job: Job) -> None:
@@ -200,17 +202,17 @@ class Crew:
             return process
 
     def _attempt(
-        self, phase: str, items: Sequence[Any], remarks: Remarks
+        self, phase: str, items: Sequence[Any], effects: SideEffects
     ) -> tuple[list[Record], str]:
         process = self._take()
         try:
-            return process.run(phase, items, remarks)
+            return process.run(phase, items, effects)
         finally:
             with self._lock:
                 self._idle.append(process)
 
-    def __call__(self, phase: str, items: Sequence[Any], remarks: Remarks) -> list[Record]:
-        own = Remarks()
+    def __call__(self, phase: str, items: Sequence[Any], effects: SideEffects) -> list[Record]:
+        own = SideEffects()
         records, crash = self._attempt(phase, items, own)
         if crash and len(records) < len(items):
             # The process may have been killed from outside, so the item gets a second chance.
@@ -226,7 +228,7 @@ class Crew:
             for record in records:
                 if record.get("message", "").startswith(("FileNotFound", "ModuleNotFound")):
                     record["message"] += _SENDING_HINT
-        remarks.add(own)
+        effects.add(own)
         return records
 
     def close(self) -> None:
@@ -239,35 +241,35 @@ class Crew:
 
 
 # A dismissed job stays as None, so that a task which starts late cannot bring it back.
-_crews: dict[str, Crew | None] = {}
-_crews_lock = threading.Lock()
+_groups: dict[str, ProcessGroup | None] = {}
+_groups_lock = threading.Lock()
 
 
-def crew_for(job: Job) -> Crew:
+def processes_for(job: Job) -> ProcessGroup:
     if job.version != dmsim.__version__:
         raise InputError(
             f"A worker has dmsim {dmsim.__version__}, and this is {job.version}. "
             "Install the same version on the cluster."
         )
-    with _crews_lock:
-        if job.token not in _crews:
-            _crews[job.token] = Crew(job)
-        if crew := _crews[job.token]:
-            return crew
+    with _groups_lock:
+        if job.token not in _groups:
+            _groups[job.token] = ProcessGroup(job)
+        if group := _groups[job.token]:
+            return group
     raise InputError("The run has ended.")
 
 
 def run_batch(job: Job, phase: str, packed: bytes) -> Reply | InputError:
     """The Dask task. An InputError is returned, since Dask would log a traceback for it."""
     try:
-        return work(crew_for(job), phase, *pickle.loads(packed))
+        return work(processes_for(job), phase, *pickle.loads(packed))
     except InputError as error:
         return error
 
 
 def dismiss(token: str) -> None:
     """End a job's processes on this machine."""
-    with _crews_lock:
-        crew, _crews[token] = _crews.get(token), None
-    if crew:
-        crew.close()
+    with _groups_lock:
+        group, _groups[token] = _groups.get(token), None
+    if group:
+        group.close()

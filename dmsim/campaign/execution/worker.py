@@ -18,8 +18,8 @@ from typing import IO, Any
 import dmsim
 from dmsim.campaign.sources.loading import LoadedModel, Source, describe_error
 from dmsim.campaign.sources.tracking import Opened, watching
-from dmsim.campaign.stages.margins import Recipe, analyse
-from dmsim.campaign.stages.validation import Trial, confirm, inconclusive
+from dmsim.campaign.stages.margins import MarginSettings, analyse
+from dmsim.campaign.stages.validation import ValidationSettings, inconclusive, validate_case
 from dmsim.results.records import Record
 
 # A batch ends after this long, which bounds what an interruption loses and keeps workers even.
@@ -40,21 +40,21 @@ class Job:
     version: str
     folder: str
     sources: tuple[Source, ...]
-    recipe: Recipe
-    trial: Trial
+    margins: MarginSettings
+    validation: ValidationSettings
     timeouts: dict[str, float]
     files: tuple[str, ...]
     bundle: dict[str, bytes] | None = None
 
 
 @dataclass
-class Remarks:
+class SideEffects:
     """What a model did on the side, since it was last asked."""
 
     opened: Opened = field(default_factory=Opened)
     warnings: set[str] = field(default_factory=set)
 
-    def add(self, other: Remarks) -> None:
+    def add(self, other: SideEffects) -> None:
         self.opened.read |= other.opened.read
         self.opened.written |= other.opened.written
         self.warnings |= other.warnings
@@ -67,37 +67,37 @@ def failure(phase: str, status: str, message: str) -> Record:
     return {"status": status, "message": message}
 
 
-class Bench:
+class LoadedJob:
     """A job's models, loaded in this process."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._remarks = Remarks(Opened(read=set(job.files)))
-        with watching(self._remarks.opened), warnings.catch_warnings(record=True) as caught:
+        self._effects = SideEffects(Opened(read=set(job.files)))
+        with watching(self._effects.opened), warnings.catch_warnings(record=True) as caught:
             self._models = [LoadedModel(source) for source in job.sources]
-        self._remarks.warnings.update(str(warning.message) for warning in caught)
+        self._effects.warnings.update(str(warning.message) for warning in caught)
 
-    def run(self, phase: str, items: Sequence[Any]) -> Iterator[tuple[Record, Remarks]]:
+    def run(self, phase: str, items: Sequence[Any]) -> Iterator[tuple[Record, SideEffects]]:
         """Work through as many of the items as fit in one batch."""
         deadline = time.monotonic() + BATCH_SECONDS
         loaded = self._models[-1 if phase == "validation" else 0]
         with loaded.active(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
             for item in items:
-                with watching(self._remarks.opened):
+                with watching(self._effects.opened):
                     record = self._one(phase, loaded.model, item)
-                remarks, self._remarks = self._remarks, Remarks()
-                remarks.warnings.update(str(warning.message) for warning in caught)
+                effects, self._effects = self._effects, SideEffects()
+                effects.warnings.update(str(warning.message) for warning in caught)
                 caught.clear()
-                yield record, remarks
+                yield record, effects
                 if time.monotonic() > deadline:
                     return
 
     def _one(self, phase: str, model: Any, item: Any) -> Record:
         try:
             if phase == "validation":
-                return confirm(model, self._job.trial, item)
-            return analyse(model, self._job.recipe, item)
+                return validate_case(model, self._job.validation, item)
+            return analyse(model, self._job.margins, item)
         except (Exception, SystemExit) as error:
             if type(error).__name__ == "BdbQuit":  # The user has left the debugger.
                 raise KeyboardInterrupt from None
@@ -136,7 +136,7 @@ def main() -> None:
         getattr(dmsim, name)  # Imported now, so that the first case's timeout need not cover it.
     job = requests.get()
     try:
-        bench = Bench(job)
+        loaded = LoadedJob(job)
     except dmsim.InputError as error:
         send(str(error))
         return
@@ -147,7 +147,7 @@ def main() -> None:
         except queue.Empty:
             return
         guard(job.timeouts[phase])
-        for answer in bench.run(phase, items):
+        for answer in loaded.run(phase, items):
             send(answer)
             guard(job.timeouts[phase])
         faulthandler.cancel_dump_traceback_later()

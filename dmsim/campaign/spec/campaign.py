@@ -54,7 +54,7 @@ class Campaign:
         campaign._text = read_text(path)
         data = _parse_toml(campaign._text, path)
         campaign._settings = parse_settings(data, str(path))
-        campaign._warnings = encoding_doubts(path, data)
+        campaign._warnings = encoding_warnings(path, data)
         campaign.name = campaign._settings.name or path.stem
         return campaign
 
@@ -83,17 +83,17 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def encoding_doubts(path: Path, data: Any) -> set[str]:
+def encoding_warnings(path: Path, data: Any) -> set[str]:
     """Nothing marks a code page, so names beyond ASCII may have been misread."""
-    doubtful = re.search(r'"[^"]*[^\x00-\x7f][^"]*"', json.dumps(data, ensure_ascii=False))
+    beyond_ascii = re.search(r'"[^"]*[^\x00-\x7f][^"]*"', json.dumps(data, ensure_ascii=False))
     if (
-        not doubtful
+        not beyond_ascii
         or b"\0" in (raw := path.read_bytes())
         or raw.decode(errors="ignore").encode() == raw
     ):
         return set()
     return {
-        f"{path} is not UTF-8, and was read as Windows-1252. If {doubtful[0]} is not what it "
+        f"{path} is not UTF-8, and was read as Windows-1252. If {beyond_ascii[0]} is not what it "
         "says, save it as UTF-8."
     }
 

@@ -29,7 +29,7 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MarginSettings:
     """What to compute for each case. `measure` holds `measure_loop`'s arguments, if it is used."""
 
     points: tuple[str, ...]
@@ -43,18 +43,18 @@ class Recipe:
     measure: dict[str, Any] | None
 
 
-def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
+def analyse(model: Any, wanted: MarginSettings, params: Mapping[str, Any]) -> Record:
     """One case's record. The model's own errors pass through."""
     try:
-        op = dmsim.trim(model, **recipe.fixed, **params)
+        op = dmsim.trim(model, **wanted.fixed, **params)
     except dmsim.TrimError as error:
         # A stepped loop that does not settle may be unstable, so it must never count as lying
         # outside the envelope.
         unsettled = isinstance(error, UnsettledError)
         return {"status": "error" if unsettled else "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
-    record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in recipe.signals], float)}
-    loop, stored = _linearized(op, recipe) if recipe.measure is None else _measured(op, recipe)
+    record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in wanted.signals], float)}
+    loop, stored = _linearized(op, wanted) if wanted.measure is None else _measured(op, wanted)
     record |= stored
 
     def margin_at(points: tuple[str, ...]) -> DiskMargin:
@@ -65,36 +65,36 @@ def analyse(model: Any, recipe: Recipe, params: Mapping[str, Any]) -> Record:
                 math.nan,
                 {},
                 points,
-                recipe.skew,
+                wanted.skew,
                 False,
                 (Note(stored["message"], UNSTABLE.code),),
             )
-        return dmsim.disk_margin(loop, points, skew=recipe.skew, band=recipe.band, tol=recipe.tol)
+        return dmsim.disk_margin(loop, points, skew=wanted.skew, band=wanted.band, tol=wanted.tol)
 
-    margins = {name: margin_at(points) for name, points in recipe.analyses.items()}
+    margins = {name: margin_at(points) for name, points in wanted.analyses.items()}
     notes = {name: list(margin.notes) for name, margin in margins.items()}
     unstable = [margin for margin in margins.values() if not margin.stable]
     record["status"] = "unstable" if unstable else "ok"
     record["message"] = " ".join(unstable[0].notes) or "Unstable." if unstable else ""
-    record["slack"] = _slack(loop, recipe, margins, notes)
+    record["slack"] = _slack(loop, wanted, margins, notes)
     record["notes"] = np.array(["\n".join(each) for each in notes.values()], dtype=object)
-    return record | _disk_columns(list(margins.values()), recipe) | _classical_columns(loop, recipe)
+    return record | _disk_columns(list(margins.values()), wanted) | _classical_columns(loop, wanted)
 
 
-def _linearized(op: Any, recipe: Recipe) -> tuple[Any, Record]:
-    loop = dmsim.linearize(op, list(recipe.points))
+def _linearized(op: Any, wanted: MarginSettings) -> tuple[Any, Record]:
+    loop = dmsim.linearize(op, list(wanted.points))
     record: Record = {"loop_a": loop.A, "loop_b": loop.B, "loop_c": loop.C, "loop_d": loop.D}
     record |= {"loop_accuracy": float(loop.accuracy), "loop_notes": "\n".join(loop.notes)}
     return loop, record | {"dt": float(loop.dt)}
 
 
-def _measured(op: Any, recipe: Recipe) -> tuple[Any, Record]:
+def _measured(op: Any, wanted: MarginSettings) -> tuple[Any, Record]:
     """The measured loop; None, with a message, if it diverges and so cannot be measured."""
     from dmsim.simulation.multisine import UnstableError, measure_loop
 
     record: Record = {"dt": float(op.model.dt), "loop_notes": "\n".join(op.notes)}
     try:
-        loop = measure_loop(op, list(recipe.points), **(recipe.measure or {}))
+        loop = measure_loop(op, list(wanted.points), **(wanted.measure or {}))
     except UnstableError as error:
         return None, record | {"message": str(error)}
     record |= {"response_frequency": loop.omega, "response_quality": loop.quality}
@@ -102,19 +102,22 @@ def _measured(op: Any, recipe: Recipe) -> tuple[Any, Record]:
 
 
 def _slack(
-    loop: Any, recipe: Recipe, margins: Mapping[str, DiskMargin], notes: dict[str, list[Note]]
+    loop: Any,
+    wanted: MarginSettings,
+    margins: Mapping[str, DiskMargin],
+    notes: dict[str, list[Note]],
 ) -> np.ndarray:
     """The slack over (requirement, analysis). Adds to `notes` what qualifies it."""
     # A band sets slow poles aside, so only the campaign's own band may decide on stability.
     stable = all(margin.stable for margin in margins.values())
-    slack = np.full((len(recipe.demands), len(margins)), math.nan)
-    for row, demand in enumerate(recipe.demands):
+    slack = np.full((len(wanted.demands), len(margins)), math.nan)
+    for row, demand in enumerate(wanted.demands):
         for column, (name, margin) in enumerate(margins.items()):
             if name not in demand.analyses:
                 continue
-            if stable and demand.band and demand.band != recipe.band:
+            if stable and demand.band and demand.band != wanted.band:
                 margin = dmsim.disk_margin(
-                    loop, margin.points, skew=recipe.skew, band=demand.band, tol=recipe.tol
+                    loop, margin.points, skew=wanted.skew, band=demand.band, tol=wanted.tol
                 )
                 # A requirement asks nothing outside its band, so a worst case on the edge is fine.
                 notes[name] += [
@@ -126,20 +129,20 @@ def _slack(
     return slack
 
 
-def _disk_columns(margins: Sequence[DiskMargin], recipe: Recipe) -> Record:
+def _disk_columns(margins: Sequence[DiskMargin], wanted: MarginSettings) -> Record:
     none = complex(math.nan, math.nan)
-    delta = np.array([[m.delta.get(point, none) for point in recipe.points] for m in margins])
+    delta = np.array([[m.delta.get(point, none) for point in wanted.points] for m in margins])
     columns = {
         name: np.array([getattr(m, name) for m in margins], float) for name in _STORED_FIELDS
     }
     return columns | {"delta_real": delta.real, "delta_imag": delta.imag}
 
 
-def _classical_columns(loop: Any, recipe: Recipe) -> Record:
+def _classical_columns(loop: Any, wanted: MarginSettings) -> Record:
     names = ("gain_low", "gain_high", "gain_margin_db", "phase_margin_deg", "delay_margin")
-    table = np.full((len(names), len(recipe.analyses)), math.nan)
-    for column, points in enumerate(recipe.analyses.values()):
+    table = np.full((len(names), len(wanted.analyses)), math.nan)
+    for column, points in enumerate(wanted.analyses.values()):
         if len(points) == 1 and loop is not None:
-            found = dmsim.classical_margins(loop, points[0], band=recipe.band)
+            found = dmsim.classical_margins(loop, points[0], band=wanted.band)
             table[:, column] = (*found.gain_range, *(getattr(found, name) for name in names[2:]))
     return {f"classical_{name}": row for name, row in zip(names, table, strict=True)}

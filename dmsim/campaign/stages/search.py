@@ -35,7 +35,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Hunt:
+class SearchTask:
     """One search, from the case `start`. `levels` has the values that each parameter was run at."""
 
     target: Target
@@ -50,11 +50,11 @@ class _Enough(Exception):
     pass
 
 
-def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Record]:
+def search(task: SearchTask, analyse: Callable[[dict[str, Any]], Record]) -> list[Record]:
     """The worst case found, then any other that the gate must know of."""
     from scipy import optimize
 
-    low, high = np.array([(levels[0], levels[-1]) for levels in hunt.levels.values()]).T
+    low, high = np.array([(levels[0], levels[-1]) for levels in task.levels.values()]).T
     tried: dict[tuple[float, ...], Record] = {}
 
     def score(record: Record) -> float:
@@ -63,26 +63,26 @@ def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Reco
     def objective(share: np.ndarray) -> float:
         values = tuple(np.clip(low + share * (high - low), low, high).tolist())
         if values not in tried:
-            if len(tried) == hunt.budget:
+            if len(tried) == task.budget:
                 raise _Enough
-            record = analyse(hunt.params | dict(zip(hunt.levels, values, strict=True)))
-            reached = float(hunt.target.read(record)) if "alpha" in record else math.nan
+            record = analyse(task.params | dict(zip(task.levels, values, strict=True)))
+            reached = float(task.target.read(record)) if "alpha" in record else math.nan
             tried[values] = record | {"found_alpha": reached, "found_values": np.array(values)}
             # Nothing is worse than instability, and every further hang would cost a whole timeout.
             if record["status"] in ("unstable", "timeout"):
                 raise _Enough
         return score(tried[values])
 
-    start = np.array([hunt.params[name] for name in hunt.levels])
-    cell = np.array([_neighbours(hunt.params[n], levels) for n, levels in hunt.levels.items()]).T
+    start = np.array([task.params[name] for name in task.levels])
+    cell = np.array([_neighbours(task.params[n], levels) for n, levels in task.levels.items()]).T
     cell = (cell - low) / (high - low)
     with suppress(_Enough):
         objective((start - low) / (high - low))
         # First all over the cells that touch the start, since a dip need not slope toward it.
-        optimize.direct(objective, optimize.Bounds(*cell), maxfun=max(hunt.budget // 3, 1))
+        optimize.direct(objective, optimize.Bounds(*cell), maxfun=max(task.budget // 3, 1))
         best = (np.array(min(tried, key=lambda values: score(tried[values]))) - low) / (high - low)
         steps = np.diag(np.where(best > 0.5, -1, 1) * (cell[1] - cell[0]) / 8)
-        options: dict[str, Any] = {"xatol": _RESOLUTION, "fatol": 1e-6, "maxfev": 4 * hunt.budget}
+        options: dict[str, Any] = {"xatol": _RESOLUTION, "fatol": 1e-6, "maxfev": 4 * task.budget}
         options["initial_simplex"] = np.vstack([best, best + steps])
         bounds = [(0, 1)] * len(best)
         optimize.minimize(objective, best, method="Nelder-Mead", bounds=bounds, options=options)
@@ -93,10 +93,10 @@ def search(hunt: Hunt, analyse: Callable[[dict[str, Any]], Record]) -> list[Reco
     }
     if slack[reported[0]] >= 0 > min(slack.values()):
         reported.append(min(slack, key=slack.__getitem__))
-    faults = {"error", "timeout", "unstable"} | ({"no_trim"} if hunt.no_trim_fails else set())
+    faults = {"error", "timeout", "unstable"} | ({"no_trim"} if task.no_trim_fails else set())
     reported += [values for values in tried if tried[values]["status"] in faults][:1]
-    about = {"found_target": hunt.target.label, "found_start": hunt.start}
-    about |= {"found_evaluations": len(tried), "found_column": hunt.target.column}
+    about = {"found_target": task.target.label, "found_start": task.start}
+    about |= {"found_evaluations": len(tried), "found_column": task.target.column}
     unique = list(dict.fromkeys(reported))[:FOUND_PER_SEARCH]
     return [tried[values] | about for values in unique]
 

@@ -22,7 +22,7 @@ _MOST_STEPS = 600
 
 
 @dataclass(frozen=True)
-class Trial:
+class ValidationSettings:
     """How to validate. `inputs` holds each input's [time, value] corners."""
 
     fixed: dict[str, Any]
@@ -43,7 +43,7 @@ class Trial:
         return {"initial": initial or None, "inputs": inputs or None}
 
 
-class Suspect(NamedTuple):
+class ValidationTask(NamedTuple):
     """A margin to validate at a case's parameters. Runs are kept if `keep`, or if they disagree."""
 
     params: dict[str, Any]
@@ -55,25 +55,25 @@ def inconclusive(reason: str) -> Record:
     return {"verdict": "inconclusive", "verdict_reason": reason}
 
 
-def confirm(model: Any, trial: Trial, suspect: Suspect) -> Record:
+def validate_case(model: Any, wanted: ValidationSettings, task: ValidationTask) -> Record:
     """One validation's record. The model's own errors pass through."""
     try:
-        op = dmsim.trim(model, **trial.fixed, **suspect.params)
+        op = dmsim.trim(model, **wanted.fixed, **task.params)
     except dmsim.TrimError as error:
         return inconclusive(f"The model to be simulated has no trim here. {error}")
-    validation = dmsim.validate(op, suspect.margin, **trial.manoeuvre())
+    validation = dmsim.validate(op, task.margin, **wanted.manoeuvre())
     record: Record = {
         "verdict": validation.verdict,
         "verdict_reason": "\n".join(filter(None, [validation.reason, *validation.notes])),
         "simulated_frequency": float(validation.frequency),
         "onset": float(validation.onset),
     }
-    if validation._recordings and (suspect.keep or validation.verdict == "contradicted"):
-        lead, record["kept"] = suspect.margin.points[0], int(suspect.keep)
+    if validation._recordings and (task.keep or validation.verdict == "contradicted"):
+        lead, record["kept"] = task.margin.points[0], int(task.keep)
         runs = [validation._recordings.get(scale) for scale in schema.SCALES]
-        record |= stack([{} if r is None else _thinned(r, trial.signals, lead) for r in runs])
-    if trial.sizes and validation.verdict != "not_applicable":
-        sweep = dmsim.margin_vs_amplitude(op, suspect.margin, trial.sizes, **trial.manoeuvre())
+        record |= stack([{} if r is None else _thinned(r, wanted.signals, lead) for r in runs])
+    if wanted.sizes and validation.verdict != "not_applicable":
+        sweep = dmsim.margin_vs_amplitude(op, task.margin, wanted.sizes, **wanted.manoeuvre())
         record |= {name: sweep[name.removeprefix("amplitude_")].values for name in schema.AMPLITUDE}
     return record
 
