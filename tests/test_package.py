@@ -16,6 +16,7 @@ LAYERS = [
         "_notes",
         "_text",
         "_files",
+        "_keys",
         "linear",
         "margins",
         "requirements",

@@ -68,6 +68,12 @@ class Note(str):
         note.code, note._facts = code, {}
         return note
 
+    def _prefixed(self, context: str) -> Note:
+        """The same note, led by words that say what it is about."""
+        note = Note(f"{context}: {self}" if context else self, self.code)
+        note._facts = self._facts
+        return note
+
     @property
     def _kind(self) -> NoteKind:
         # A code from a later release is taken seriously, though its meaning is unknown here.

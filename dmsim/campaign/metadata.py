@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -55,25 +54,22 @@ def _labels(plan: Plan) -> dict[str, Entry]:
 
 
 def _variables(plan: Plan) -> dict[str, Entry]:
-    wanted, asked = plan.margins, plan.settings.require
+    analyses, asked = plan.margins.analyses, plan.settings.require
 
-    def numbers(values: Iterable[float | None]) -> np.ndarray:
-        return np.array([math.nan if value is None else value for value in values], float)
-
-    def flags(rows: Iterable[tuple[str, ...]], names: Any) -> np.ndarray:
+    def flags(rows: Iterable[Collection[str]], names: Any) -> np.ndarray:
         return np.array([[n in row for n in names] for row in rows], "i1").reshape(-1, len(names))
 
+    # Whatever is stored for each requirement comes from that requirement; None becomes NaN.
     values = {
-        "analysis_point": flags(wanted.analyses.values(), wanted.points),
+        name: np.array([each.get(name) for each in plan.required], float)
+        for name, variable in schema.PLAN.items()
+        if variable.dims == ("requirement",)
+    } | {
+        "analysis_point": flags(analyses.values(), plan.margins.points),
         "signal_kind": _texts(plan.signals.values()),
         "signal_unit": _texts(plan.model.units.get(name, "") for name in plan.signals),
         "run_signal_unit": _texts(plan.simulated.units.get(s, "") for s in plan.validation.signals),
-        "required_alpha": numbers(demand.alpha for demand in wanted.demands),
-        "required_gain_margin_db": numbers(each.gain_margin_db for each in asked),
-        "required_phase_margin_deg": numbers(each.phase_margin_deg for each in asked),
-        "required_band_low": numbers(each.band[0] if each.band else None for each in asked),
-        "required_band_high": numbers(each.band[1] if each.band else None for each in asked),
-        "required_on": flags((demand.analyses for demand in wanted.demands), wanted.analyses),
+        "required_on": flags((each.on or analyses for each in asked), analyses),
     }
     return {
         name: (variable.dims, values[name], schema.attributes(variable))

@@ -23,8 +23,8 @@ from dmsim.campaign.sources.pickling import hash_model, pickle_model
 from dmsim.campaign.sources.tracking import Opened, watching
 from dmsim.campaign.spec.campaign import Campaign, encoding_warnings
 from dmsim.campaign.spec.cases import build_cases, check_values
-from dmsim.campaign.spec.settings import CaseFile, Measure, Require
-from dmsim.campaign.stages.margins import Demand, MarginSettings
+from dmsim.campaign.spec.settings import CaseFile, Measure
+from dmsim.campaign.stages.margins import MarginSettings
 from dmsim.campaign.stages.search import Target
 from dmsim.campaign.stages.validation import ValidationSettings
 
@@ -57,6 +57,8 @@ class Plan:
             self.margins = self._margin_settings(loads[0][0])
         with self._checking("require"):
             self._check_measured_bands()
+            # The skew may be one at which no disk covers what is asked.
+            self.required = [each.stored(self.margins.skew) for each in settings.require]
         with self._checking("validate"):
             self.validation = self._validation_settings(loads[-1][0])
         with self._checking("search"):
@@ -124,7 +126,7 @@ class Plan:
             skew=margins.skew,
             band=_pair(margins.band),
             tol=margins.tol,
-            demands=tuple(map(self._demand, self.settings.require)),
+            requirements=tuple(self.settings.require),
             fixed=self.cases.fixed,
             measure=measuring,
         )
@@ -145,15 +147,6 @@ class Plan:
                     f"is measured only from {low:g} to {high:g}. Widen `band` under [measure], or "
                     "narrow the requirement's."
                 )
-
-    def _demand(self, asked: Require) -> Demand:
-        margins = self.settings.margins
-        gain = 10 ** ((asked.gain_margin_db or 0.0) / 20)
-        disk = dmsim.Disk.covering(
-            (1 / gain, gain), asked.phase_margin_deg or 0.0, skew=margins.skew
-        )
-        analyses = tuple(asked.on or margins.analyses)
-        return Demand(max(disk.alpha, asked.alpha or 0.0), _pair(asked.band), analyses)
 
     def _validation_settings(self, loaded: LoadedModel) -> ValidationSettings:
         asked, model = self.settings.validation, loaded.model
@@ -196,12 +189,12 @@ class Plan:
             if name not in (search.on or [name]):
                 continue
             targets.append(Target(f"alpha of {name}", column))
-            bands = {self.margins.band}
-            for row, (alpha, band, analyses) in enumerate(self.margins.demands):
-                if name in analyses and band and band not in bands:
-                    bands.add(band)
-                    label = f"alpha of {name} from {band[0]:g} to {band[1]:g} rad/s"
-                    targets.append(Target(label, column, row, alpha))
+            bands = {None, self.margins.band}
+            for row, asked in enumerate(self.margins.requirements):
+                alpha = asked.limits(self.margins.skew).get("alpha")
+                if alpha and asked.applies_to(name) and _pair(asked.band) not in bands:
+                    bands.add(_pair(asked.band))
+                    targets.append(Target(f"alpha of {name}{asked.in_band}", column, row, alpha))
         least = _LEAST_BUDGET * len(targets) * search.starts
         if search.evaluations < least:
             raise InputError(

@@ -100,7 +100,7 @@ def _keys(stored: Stored) -> list[tuple[tuple[str, ...], int]]:
 def _kinds(new: Stored, old: Stored, match: np.ndarray, old_status: np.ndarray) -> np.ndarray:
     status, failed = new.cases["status"].values, np.isin(match, old.gate.failing)
     worse = (status != old_status) & (status != "ok")
-    for name in {r.name for r in new.requirements} & {r.name for r in old.requirements}:
+    for name in {r.label for r in new.requirements} & {r.label for r in old.requirements}:
         now, then = (each.cases["outcome"].sel(requirement=name).values for each in (new, old))
         worse |= (now == "fail") & (then[match] == "pass")
     fails = np.isin(np.arange(len(new)), new.gate.failing)
@@ -122,7 +122,7 @@ def _kinds(new: Stored, old: Stored, match: np.ndarray, old_status: np.ndarray) 
 
 def _warnings(new: Stored, old: Stored, shared: list[str], match: np.ndarray) -> list[str]:
     warnings = []
-    if set(new.requirements) != set(old.requirements):
+    if set(map(repr, new.requirements)) != set(map(repr, old.requirements)):
         warnings.append("The requirements differ. Each result is judged by its own.")
     if new.band != old.band:
         warnings.append("The frequency bands differ, which alone can change the margins.")

@@ -43,9 +43,9 @@ def _columns(stored: Stored) -> Iterator[tuple[str, np.ndarray]]:
     for i, requirement in enumerate(stored.requirements):
         slack = cases["slack"].values[:, i]
         outcome = np.where(slack >= 0, "pass", cases["outcome"].values[:, i, None])
-        applies = [name in requirement.analyses for name in stored.analyses]
-        yield f"outcome: {requirement.name}", np.where(applies, outcome, "")
-        yield f"slack: {requirement.name}", slack
+        applies = [requirement.applies_to(name) for name in stored.analyses]
+        yield f"outcome: {requirement.label}", np.where(applies, outcome, "")
+        yield f"slack: {requirement.label}", slack
     yield "message", cases["message"].values[:, None]
     yield from ((name, cases[name].values) for name in words)
 

@@ -105,7 +105,7 @@ def _fault(stored: Stored, case: int) -> str:
     if (status := stored.value("status", case)) != "ok":
         return _brief(f"{status}. {stored.value('message', case)}")
     missed = [
-        f"{analysis} misses {requirement.name!r} by {-slack:.3g} in alpha"
+        f"{analysis} misses {requirement.label!r} {requirement.describe_miss(slack)}"
         for requirement, row in zip(stored.requirements, stored.value("slack", case), strict=True)
         for analysis, slack in zip(stored.analyses, row, strict=True)
         if slack < 0
@@ -165,7 +165,7 @@ def _requirements(page: _Page, stored: Stored) -> None:
         slack = stored.cases["slack"].values[:, i]
         least = "-" if np.isnan(slack).all() else f"{np.nanmin(slack):+.3g}"
         numbers = (f"{counts[name]:,}" for name in ("pass", "fail", "no_trim", "no_answer"))
-        rows.append([requirement.name, word, *numbers, least, str(requirement)])
+        rows.append([requirement.label, word, *numbers, least, requirement.describe(stored.skew)])
     if rows:
         page.heading("Requirements")
         page.table(

@@ -10,7 +10,6 @@ import math
 import os
 import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ import xarray as xr
 
 from dmsim._errors import InputError, check_names
 from dmsim._notes import as_notes
+from dmsim.requirements import Requirement, parse_requirement
 from dmsim.results import schema
 from dmsim.results.dataset import with_finished_work
 from dmsim.results.gate import Gate, judge
@@ -58,27 +58,6 @@ def describe(params: Mapping[str, Any]) -> str:
         f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in params.items()
     )
-
-
-@dataclass(frozen=True)
-class Requirement:
-    """A stored requirement. `band` (rad/s) is None if it uses the campaign's."""
-
-    name: str
-    alpha: float
-    gain_margin_db: float | None
-    phase_margin_deg: float | None
-    band: tuple[float, float] | None
-    analyses: tuple[str, ...]
-
-    def __str__(self) -> str:
-        asked = [
-            f"{value:g} {unit}"
-            for value, unit in ((self.gain_margin_db, "dB"), (self.phase_margin_deg, "deg"))
-            if value is not None
-        ]
-        text = f"alpha >= {self.alpha:.4g}" + (f" ({', '.join(asked)})" if asked else "")
-        return text + (f" from {self.band[0]:g} to {self.band[1]:g} rad/s" if self.band else "")
 
 
 class Stored:
@@ -172,25 +151,14 @@ class Stored:
 
     @cached_property
     def requirements(self) -> list[Requirement]:
-        def read(name: str, index: int) -> Any:
-            number = float(self.dataset[f"required_{name}"].values[index])
-            return None if math.isnan(number) else number
-
-        requirements = []
-        for i, name in enumerate(self.dataset["requirement"].values):
-            band = (read("band_low", i), read("band_high", i))
-            on = self.dataset["required_on"].values[i]
-            requirements.append(
-                Requirement(
-                    str(name),
-                    read("alpha", i),
-                    read("gain_margin_db", i),
-                    read("phase_margin_deg", i),
-                    None if band[0] is None else band,
-                    tuple(each for each, used in zip(self.analyses, on, strict=True) if used),
-                )
-            )
-        return requirements
+        try:
+            tables = json.loads(self.dataset.attrs["settings"])["require"]
+            by_label = {each.label: each for each in map(parse_requirement, tables)}
+            return [by_label[str(label)] for label in self.dataset["requirement"].values]
+        except (KeyError, ValueError):
+            raise InputError(
+                f"{self.path} has a requirement that this dmsim cannot read. Upgrade dmsim."
+            ) from None
 
     def clearance(self, requirement: int) -> str:
         """`fail`; `pass`; or `not cleared`, if no case misses it but an answer is lacking."""

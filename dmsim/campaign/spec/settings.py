@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
 from dmsim._errors import InputError, check_names
+from dmsim._keys import Band, Name, Names, Number, Positive, Section, SomeNames, distinct, listed
+from dmsim.requirements import Requirement, parse_requirement
 
 MOST_CASES = 1_000_000
 
@@ -30,31 +31,6 @@ def _value(value: Any) -> Any:
     return value
 
 
-def _band(band: list[float]) -> list[float]:
-    if len(band) != 2 or not 0 <= band[0] < band[1]:
-        raise InputError(f"A band is [low, high] in rad/s with 0 <= low < high, not {band}.")
-    return band
-
-
-def _distinct(values: list[Any]) -> list[Any]:
-    seen = set()
-    for value in values:
-        if value in seen:
-            raise InputError(f"{value!r} is there twice. Give each once.")
-        seen.add(value)
-    return values
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _name(name: str) -> str:
-    if not name.strip() or re.search(r"[\x00-\x1f\x7f-\x9f]", name):
-        raise InputError(f"A name needs some text, on one line, not {name!r}.")
-    return name
-
-
 def _schedule(corners: Any) -> Any:
     """An input's [time, value] corners. A lone number is a step at time 0."""
     return corners if isinstance(corners, list) else [[0.0, corners]]
@@ -67,34 +43,11 @@ def _rising(corners: list[list[float]]) -> list[list[float]]:
     return corners
 
 
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
 Seconds = Annotated[float, Field(gt=0)]
 Value = Annotated[Any, AfterValidator(_value)]
-Band = Annotated[list[float], AfterValidator(_band)]
-Name = Annotated[str, AfterValidator(_name)]
-Names = Annotated[list[Name], BeforeValidator(_listed), AfterValidator(_distinct)]
-SomeNames = Annotated[Names, Field(min_length=1)]
 Schedule = Annotated[
     list[list[Number]], Field(min_length=1), BeforeValidator(_schedule), AfterValidator(_rising)
 ]
-
-
-class Section(pydantic.BaseModel):
-    # Strict, so that `true` or "1,5" is never taken for a number.
-    model_config = pydantic.ConfigDict(frozen=True, strict=True, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            raise InputError(f"Give a table of keys, not {data!r}.")
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in data:
-            if key not in keys and key in ("model", "name", "cases", "files"):
-                raise InputError(f"Unknown key {key!r}. Move it above the first [table].")
-        check_names("key", data, keys)
-        return data
 
 
 class Range(Section):
@@ -136,12 +89,10 @@ class Range(Section):
 
 
 def _axis(values: Any) -> Any:
-    return Range.model_validate(values).values() if isinstance(values, Mapping) else _listed(values)
+    return Range.model_validate(values).values() if isinstance(values, Mapping) else listed(values)
 
 
-Axis = Annotated[
-    list[Value], Field(min_length=1), BeforeValidator(_axis), AfterValidator(_distinct)
-]
+Axis = Annotated[list[Value], Field(min_length=1), BeforeValidator(_axis), AfterValidator(distinct)]
 
 
 def _few_enough(sweep: Any) -> Any:
@@ -198,31 +149,6 @@ class Margins(Section):
     def analyses(self) -> dict[str, tuple[str, ...]]:
         groups = {name: tuple(points) for name, points in self.groups.items()}
         return {**{point: (point,) for point in self.points}, **groups}
-
-
-class Require(Section):
-    name: Name | None = None
-    on: SomeNames | None = None
-    band: Band | None = None
-    alpha: Positive | None = None
-    gain_margin_db: Annotated[Positive, Field(le=300)] | None = None
-    phase_margin_deg: Annotated[Positive, Field(lt=180)] | None = None
-
-    @model_validator(mode="after")
-    def _asks(self) -> Self:
-        if not (self.alpha or self.gain_margin_db or self.phase_margin_deg):
-            raise InputError("Ask for `gain_margin_db`, `phase_margin_deg` or `alpha`.")
-        return self
-
-    @property
-    def label(self) -> str:
-        if self.name:
-            return self.name
-        asked = {"alpha {:g}": self.alpha, "{:g} dB": self.gain_margin_db}
-        asked["{:g} deg"] = self.phase_margin_deg
-        text = ", ".join(form.format(value) for form, value in asked.items() if value)
-        text += f" on {', '.join(self.on)}" if self.on else ""
-        return text + (f" at {self.band[0]:g}-{self.band[1]:g} rad/s" if self.band else "")
 
 
 def _how_many(cases: Any) -> Any:
@@ -295,6 +221,9 @@ def _cases(cases: Any) -> Any:
     return cases
 
 
+AnyRequirement = Annotated[SerializeAsAny[Requirement], BeforeValidator(parse_requirement)]
+
+
 class Settings(Section):
     model: str
     name: Name | None = None
@@ -304,7 +233,7 @@ class Settings(Section):
     sweep: Annotated[dict[str, Axis], BeforeValidator(_few_enough)] = {}
     disperse: Disperse | None = None
     margins: Margins
-    require: Annotated[list[Require], BeforeValidator(_listed)] = []
+    require: Annotated[list[AnyRequirement], BeforeValidator(listed)] = []
     validation: Validate = Field(default_factory=Validate, alias="validate")
     search: Search | None = None
     measure: Measure | None = None

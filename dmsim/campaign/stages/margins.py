@@ -5,27 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import dmsim
 from dmsim._notes import Note
-from dmsim._notes.margins import BAND_EDGE, UNSTABLE
+from dmsim._notes.margins import UNSTABLE
 from dmsim.linear.band import Band
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.stepped import UnsettledError
+from dmsim.requirements import Analysis, Requirement
 from dmsim.results.records import Record
 
 _STORED_FIELDS = ("alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg")
-
-
-class Demand(NamedTuple):
-    """A requirement as the workers need it. With no `band`, it uses the campaign's."""
-
-    alpha: float
-    band: Band | None
-    analyses: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -38,7 +31,7 @@ class MarginSettings:
     skew: float
     band: Band | None
     tol: float
-    demands: tuple[Demand, ...]
+    requirements: tuple[Requirement, ...]
     fixed: dict[str, Any]
     measure: dict[str, Any] | None
 
@@ -76,7 +69,11 @@ def analyse(model: Any, wanted: MarginSettings, params: Mapping[str, Any]) -> Re
     unstable = [margin for margin in margins.values() if not margin.stable]
     record["status"] = "unstable" if unstable else "ok"
     record["message"] = " ".join(unstable[0].notes) or "Unstable." if unstable else ""
-    record["slack"] = _slack(loop, wanted, margins, notes)
+    slack = [
+        hold_against(wanted, name, Analysis(loop, margin, not unstable, wanted.tol), notes[name])
+        for name, margin in margins.items()
+    ]
+    record["slack"] = np.array(slack).T
     record["notes"] = np.array(["\n".join(each) for each in notes.values()], dtype=object)
     return record | _disk_columns(list(margins.values()), wanted) | _classical_columns(loop, wanted)
 
@@ -101,31 +98,16 @@ def _measured(op: Any, wanted: MarginSettings) -> tuple[Any, Record]:
     return loop, record | {"response_real": loop.frdata.real, "response_imag": loop.frdata.imag}
 
 
-def _slack(
-    loop: Any,
-    wanted: MarginSettings,
-    margins: Mapping[str, DiskMargin],
-    notes: dict[str, list[Note]],
+def hold_against(
+    wanted: MarginSettings, name: str, analysis: Analysis, notes: list[Note]
 ) -> np.ndarray:
-    """The slack over (requirement, analysis). Adds to `notes` what qualifies it."""
-    # A band sets slow poles aside, so only the campaign's own band may decide on stability.
-    stable = all(margin.stable for margin in margins.values())
-    slack = np.full((len(wanted.demands), len(margins)), math.nan)
-    for row, demand in enumerate(wanted.demands):
-        for column, (name, margin) in enumerate(margins.items()):
-            if name not in demand.analyses:
-                continue
-            if stable and demand.band and demand.band != wanted.band:
-                margin = dmsim.disk_margin(
-                    loop, margin.points, skew=wanted.skew, band=demand.band, tol=wanted.tol
-                )
-                # A requirement asks nothing outside its band, so a worst case on the edge is fine.
-                notes[name] += [
-                    Note(f"From {demand.band[0]:g} to {demand.band[1]:g} rad/s: {note}", note.code)
-                    for note in margin.notes
-                    if note not in notes[name] and note.code != BAND_EDGE.code
-                ]
-            slack[row, column] = (margin.alpha if stable else 0.0) - demand.alpha
+    """One analysis's slack to each requirement, NaN where it does not apply. Adds to `notes`."""
+    slack = np.full(len(wanted.requirements), math.nan)
+    for row, asked in enumerate(wanted.requirements):
+        if asked.applies_to(name):
+            slack[row], own = asked.evaluate(analysis)
+            where = asked.in_band.strip().capitalize()
+            notes += [note._prefixed(where) for note in own if note not in notes]
     return slack
 
 

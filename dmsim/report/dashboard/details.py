@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim.margins import regions
 from dmsim.margins.analysis import analysable
 from dmsim.margins.disk import Disk
 from dmsim.margins.perturbation import coefficients
 from dmsim.margins.result import DiskMargin
-from dmsim.report.dashboard.overview import outlines
 from dmsim.report.dashboard.responses import Responses
-from dmsim.report.figures import regions
 from dmsim.results.reader import Stored
 
 # Curves are kept for every case up to this many analyses in all, and for fewer past that, since
@@ -107,13 +106,14 @@ def _analysis(
 ) -> dict[str, Any]:
     touching = regions.contact(margin)
     disks = [margin.disk]
-    disks += [Disk(r.alpha, stored.skew) for r in stored.requirements if name in r.analyses]
+    limits = [each.limits(stored.skew) for each in stored.requirements if each.applies_to(name)]
+    disks += [Disk(each["alpha"], stored.skew) for each in limits if "alpha" in each]
     detail: dict[str, Any] = {"view": np.array(regions.nyquist_view(disks, touching))}
     if not margin.stable:
         return detail
     if margin.alpha:  # Where no bound could be certified, a curve would claim one.
         detail["alpha"] = responses.margins(margin, max(d.alpha for d in disks))
-    detail["region"] = outlines(margin.disk)
+    detail["region"] = regions.outlines(margin.disk)
     if touching is not None:
         on_nichols = np.ravel(regions.nichols(np.array([touching]), 0))
         detail["contact"] = np.array([touching.real, touching.imag, *on_nichols])

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dmsim.margins.disk import Disk
-from dmsim.report.figures import regions
-from dmsim.results.reader import Requirement, Stored
+from dmsim.results.reader import Stored
 
 _NUMBERS = (
     "alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg",
@@ -93,7 +92,7 @@ def _analysis(stored: Stored, name: str) -> dict[str, Any]:
 
 
 def _requirement(stored: Stored, index: int) -> dict[str, Any]:
-    requirement: Requirement = stored.requirements[index]
+    requirement = stored.requirements[index]
     outcome = stored.cases["outcome"].values[:, index]
     counts = {
         name: int((outcome == name).sum()) for name in ("pass", "fail", "no_trim", "no_answer")
@@ -103,30 +102,19 @@ def _requirement(stored: Stored, index: int) -> dict[str, Any]:
     if not np.isnan(slack).all():
         order = np.argsort(slack, axis=None, kind="stable")
         worst = [int(i) for i in np.unravel_index(order[0], slack.shape)]
-    disk = Disk(requirement.alpha, stored.skew)
     return {
-        "name": requirement.name,
-        "text": str(requirement).replace("alpha >=", "α ≥"),
-        "on": [name in requirement.analyses for name in stored.analyses],
+        "name": requirement.label,
+        "text": requirement.describe(stored.skew).replace("alpha >=", "α ≥"),
+        "on": [requirement.applies_to(name) for name in stored.analyses],
         "band": None if requirement.band is None else np.array(requirement.band),
-        "limits": np.array([disk.alpha, disk.gain_margin_db, disk.phase_margin_deg]),
+        "limits": {
+            name: np.array([least]) for name, least in requirement.limits(stored.skew).items()
+        },
         "verdict": stored.clearance(index),
         "counts": counts,
         "worst": worst,
-        "region": outlines(disk),
+        "region": requirement.outline(stored.skew),
     }
-
-
-def outlines(disk: Disk) -> dict[str, np.ndarray]:
-    """The upper edge of the safe region, and the exclusion region in the Nyquist plane."""
-    gain, phase = regions.safe_edge(disk, 41)
-    excluded, outline = disk.exclusion, {}
-    if excluded.kind == "interior":
-        outline["circle"] = np.array([excluded.center, excluded.radius])
-    elif regions.edge_line(excluded, 3).size:
-        polygon = regions.filled_outline(excluded, 3 if excluded.kind == "half-plane" else 61)
-        outline["polygon"] = np.array([polygon.real, polygon.imag])
-    return {"gain": gain, "phase": phase, **outline}
 
 
 def _kinds_of_note(stored: Stored) -> list[dict[str, Any]]:

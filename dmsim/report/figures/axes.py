@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from dmsim._errors import InputError
 from dmsim.margins.disk import Disk, Region
+from dmsim.margins.regions import edge_line, filled_outline
 from dmsim.margins.result import DiskMargin
-from dmsim.report.figures.regions import edge_line, filled_outline
 
 if TYPE_CHECKING:
     import xarray as xr

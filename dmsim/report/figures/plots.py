@@ -12,10 +12,11 @@ import numpy as np
 from dmsim._errors import InputError, check_names
 from dmsim.linear.arrays import Array
 from dmsim.linear.response import LoopResponse
+from dmsim.margins import regions
 from dmsim.margins.analysis import analysable, disk_margin
 from dmsim.margins.disk import Disk
 from dmsim.margins.result import DiskMargin
-from dmsim.report.figures import axes, regions
+from dmsim.report.figures import axes
 from dmsim.report.figures.axes import (
     BLUE,
     GREY,

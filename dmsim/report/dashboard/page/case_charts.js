@@ -23,13 +23,13 @@ function drawCurve(c, a, { frequency, quality }, own, applying, annotations) {
   const alpha = number("alpha", c, a), critical = number("frequency", c, a);
   const [first, last] = [frequency[0], frequency.at(-1)];
   const within = (w) => Math.max(first, Math.min(last, w));
-  const [, highest] = extent([2, 1.1 * alpha, ...applying.map(({ limits }) => 1.1 * limits[0])]);
+  const [, highest] = extent([2, 1.1 * alpha, ...applying.map(({ limits }) => 1.1 * limits.alpha)]);
   const top = 1.12 * highest;
   const decades = Math.log10(last / first);
   const ticks = data.ticks.filter(([value]) => value < top);
   const traces = present([
     own.alpha && line(frequency, own.alpha.map((value) => Math.min(value, 1e3 * top)), { color: BLUE, width: 2 }, { name: "α" }),
-    applying.map(({ band, limits, name }, i) => line(Array.from(band ?? data.band ?? [0, Infinity], within), [limits[0], limits[0]],
+    applying.map(({ band, limits, name }, i) => line(Array.from(band ?? data.band ?? [0, Infinity], within), [limits.alpha, limits.alpha],
       limitStyle(i), { name: limitName({ name }), hoverinfo: "skip" })),
     !Number.isNaN(critical) && dots([within(critical)], [alpha], SPOT, { name: "least", cliponaxis: false, hoverinfo: "skip" }),
     quality && dots(halves(quality)[0], halves(quality)[0].map(() => 0.03 * top), { symbol: "line-ns-open", size: 8, color: GREY }, {

@@ -13,6 +13,9 @@ const data = JSON.parse(await (await inflated("header-data")).text(), (_, value)
 );
 const { analyses, parameters, requirements, changes } = data;
 
+// A limit comes as an array of one, since JSON has no infinity.
+for (const { limits } of requirements) for (const key in limits) limits[key] = limits[key][0];
+
 const range = (count) => Array.from({ length: count }, (_, i) => i);
 const CASES = range(data.count);
 const ANALYSES = range(analyses.length);

@@ -1,13 +1,13 @@
 // What the map and the table can show of a case. For each measure, less is worse.
 
-/** The strictest requirement that covers the campaign's whole band, as [alpha, dB, degrees]. */
-function limitsOf(a) {
-  const applying = requirements.filter((each) => each.on[a] && !each.band);
-  return leastBy(applying, (each) => -each.limits[0])?.limits;
+/** The strictest limit on a variable, among the requirements that cover the campaign's whole band. */
+function limitOf(key, a) {
+  const limits = requirements.filter((each) => each.on[a] && !each.band && key in each.limits).map((each) => each.limits[key]);
+  return limits.length ? Math.max(...limits) : undefined;
 }
 
-const storedMeasure = (key, name, unit, limit) => ({
-  key, name, unit, value: (c, a) => number(key, c, a), limit: (a) => limitsOf(a)?.[limit],
+const storedMeasure = ({ key, name, unit }) => ({
+  key, name, unit, value: (c, a) => number(key, c, a), limit: (a) => limitOf(key, a),
 });
 const changeMeasure = (key, name, unit) => ({
   key: `change_${key}`, name, unit, signed: true, change: true,
@@ -16,18 +16,12 @@ const changeMeasure = (key, name, unit) => ({
 const slackMeasure = (key, name, value) => ({ key, name, unit: "", signed: true, value, limit: () => 0 });
 
 const MEASURES = present([
-  storedMeasure("alpha", "Disk margin α", "", 0),
-  storedMeasure("gain_margin_db", "Disk gain margin", "dB", 1),
-  storedMeasure("phase_margin_deg", "Disk phase margin", "deg", 2),
+  data.measures.map(storedMeasure),
   requirements.length > 0 && slackMeasure("slack", "Slack: α less the required", leastSlack),
   requirements.length > 1 && requirements.map(({ name }, r) => ({
     ...slackMeasure(`slack_${r}`, `Slack to ${name}`, (c, a) => slack(c, r, a)),
     misses: (c, a) => slack(c, r, a) < 0,
   })),
-  storedMeasure("classical_gain_margin_db", "Classical gain margin", "dB"),
-  storedMeasure("classical_phase_margin_deg", "Classical phase margin", "deg"),
-  storedMeasure("classical_delay_margin", "Delay margin", "s"),
-  !data.numbers.least_onset.every(Number.isNaN) && storedMeasure("least_onset", "Least onset in simulation", ""),
   changes && [
     changeMeasure("alpha", "Change in α", ""),
     changeMeasure("gain_margin_db", "Change in gain margin", "dB"),

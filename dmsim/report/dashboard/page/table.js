@@ -134,15 +134,13 @@ function csvField(value) {
 /** Every listed case, in order, with all its margins to the seven digits that the page holds. */
 function exportTable() {
   const rounded = (value) => Number(value.toPrecision(7));
-  const kept = ["alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg",
-    "classical_gain_margin_db", "classical_phase_margin_deg", "classical_delay_margin"];
   const fields = [
     ["case", (c) => c], ["result", resultOf], ["status", status],
     ...(changes ? [["change", changeOf]] : []),
     ...parameters.map((each) => [each.name, (c) => level(each, c)]),
     ...requirements.map(({ name }, r) => [`${name}: outcome`, (c) => word("outcome", c * requirements.length + r)]),
     ...analyses.flatMap(({ name }, a) => [
-      ...kept.map((key) => [`${name}: ${key}`, (c) => rounded(number(key, c, a))]),
+      ...data.exported.map((key) => [`${name}: ${key}`, (c) => rounded(number(key, c, a))]),
       [`${name}: slack`, (c) => rounded(leastSlack(c, a))],
       ...(changes ? [[`${name}: alpha_before`, (c) => rounded(at(changes.before.alpha, c, a))]] : []),
       [`${name}: verdict`, (c) => wordAt("verdict", c, a)],

@@ -99,3 +99,15 @@ def nyquist_view(disks: list[Disk], touching: complex | None) -> tuple[float, fl
     left, right = min(marks), max(marks)
     pad = 0.12 * (right - left)
     return left - pad, right + pad, max(height, 0.5 * (right - left))
+
+
+def outlines(disk: Disk) -> dict[str, Array]:
+    """The upper edge of the safe region, and the exclusion region in the Nyquist plane."""
+    gain, phase = safe_edge(disk, 41)
+    excluded, outline = disk.exclusion, {}
+    if excluded.kind == "interior":
+        outline["circle"] = np.array([excluded.center, excluded.radius])
+    elif edge_line(excluded, 3).size:
+        polygon = filled_outline(excluded, 3 if excluded.kind == "half-plane" else 61)
+        outline["polygon"] = np.array([polygon.real, polygon.imag])
+    return {"gain": gain, "phase": phase, **outline}
