@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench docs
 
 run: .venv/installed
 	$(BIN)/dmsim run campaigns/f16_envelope.toml
@@ -16,6 +16,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py
+
+docs: .venv/installed
+	$(BIN)/python docs/write_notes.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

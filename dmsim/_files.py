@@ -119,7 +119,9 @@ def relative(path: str | Path, start: str | Path) -> str:
 
 
 def file_hash(path: str | Path) -> str:
-    """The file's SHA-256, or empty text if it cannot be read."""
+    """The file's SHA-256, or empty text if it is no regular file or cannot be read."""
+    if not os.path.isfile(path):
+        return ""
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

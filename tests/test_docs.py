@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -66,6 +67,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", file.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_page_of_notes_is_as_the_code_declares_them():
+    written = runpy.run_path(str(ROOT / "docs" / "write_notes.py"))["page"]()
+    assert (ROOT / "docs" / "notes.md").read_text("utf-8") == written, "Run `make docs`."
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_name():

@@ -1,4 +1,4 @@
-"""Notes that the gate draws from a campaign's result as a whole."""
+"""Notes on a campaign, its files and its result as a whole."""
 
 from dmsim._notes.note import NoteKind
 
@@ -32,4 +32,96 @@ NO_REQUIREMENT = NoteKind(
     "warning",
     summary="the campaign has no requirement, so any stable case passes",
     remedy="Add a `[[require]]`.",
+)
+SIMULATION_FAILED = NoteKind(
+    "simulation_failed",
+    "warning",
+    summary="the simulation ended in an error, timed out or had no trim",
+    text="The margin rests on the linear model alone.",
+    remedy="Read the verdict's reason. Mend the model that is simulated, or raise `[validate] "
+    "timeout`.",
+)
+VALIDATION_OFF = NoteKind(
+    "validation_off",
+    "warning",
+    summary="`[validate] cases` is 0, so the settings for simulation had no effect",
+    remedy="Raise `cases`, or delete those settings.",
+)
+ANALYSIS_WITHOUT_REQUIREMENT = NoteKind(
+    "analysis_without_requirement",
+    "warning",
+    summary="an analysis has no requirement, so any stable margin passes there",
+    text="No requirement applies to {analyses}, so any stable margin passes there.",
+    remedy="Name it under `on` in a requirement, or accept this code if it is only for "
+    "information.",
+)
+WORST_CASE_UNCHECKED = NoteKind(
+    "worst_case_unchecked",
+    "warning",
+    summary="the worst case lies outside the band of every requirement",
+    remedy="Add a requirement with no `band`, or widen one.",
+)
+BAND_OUTSIDE_CAMPAIGN = NoteKind(
+    "band_outside_campaign",
+    "warning",
+    summary="a requirement's band lies outside the campaign's",
+    text="The band of {requirements} lies outside the campaign's, where the loop may have no "
+    "dynamics.",
+    remedy="Check the units of both bands: they are in rad/s.",
+)
+UNREAD_PARAMETER = NoteKind(
+    "unread_parameter",
+    "warning",
+    summary="the model never reads a parameter that the campaign sets",
+    text="The campaign sets {parameters}, which the model never reads, so it changes no margin.",
+    remedy="Use the parameter in the model, or take it out of the campaign.",
+)
+OUTSIDE_ENVELOPE = NoteKind(
+    "outside_envelope",
+    "warning",
+    summary="no trim, taken to lie outside the envelope",
+    remedy="Check on the dashboard that these cases do lie beyond the envelope's edge. Since "
+    '`no_trim = "outside"` is your own waiver, `--strict` lets this pass.',
+)
+MOSTLY_UNTRIMMED = NoteKind(
+    "mostly_untrimmed",
+    "warning",
+    summary="more than half of the cases have no trim",
+    text="{untrimmed:,} of {planned:,} cases have no trim, so most of the envelope was not "
+    "analysed.",
+    remedy="Check the units and the ranges of the parameters, and the trim's guesses and bounds.",
+)
+TRIM_HOLE = NoteKind(
+    "trim_hole",
+    "invalid",
+    summary="no trim between cases that do trim, so they lie inside the envelope",
+    remedy="Give the trim better guesses, or mend the model there. If the envelope really has a "
+    "hole, accept this code.",
+)
+STALE_RESULT = NoteKind(
+    "stale_result",
+    "warning",
+    summary="the model's or the campaign's files have changed since the run",
+    text="The result is stale: {files} changed after the run.",
+    remedy="Run the campaign again.",
+)
+FILES_NOT_FOUND = NoteKind(
+    "files_not_found",
+    "info",
+    summary="the model's files are not where the result names them, so changes cannot be seen",
+    remedy="To have them compared, keep the result where it was written, relative to the model.",
+)
+ROW_SKIPPED = NoteKind(
+    "row_skipped",
+    "warning",
+    summary="a line that looks like a row of data was not read",
+    text="{file}: {lines} not read, despite looking like data.",
+    remedy="Move it below the header and take off its comment mark, or delete it.",
+)
+LINES_SKIPPED = NoteKind(
+    "lines_skipped",
+    "info",
+    summary="a table's title and comment lines were not read",
+    text="{file}: {lines} taken for a title or a comment.",
+    remedy="None is needed.",
 )

@@ -5,17 +5,22 @@ from __future__ import annotations
 import csv
 import os
 import re
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 
 from dmsim._errors import InputError
 from dmsim._files import MEGABYTE, read_text
+from dmsim._notes import Note
+from dmsim._notes.campaigns import LINES_SKIPPED, ROW_SKIPPED
 
 _MOST_PREAMBLE_LINES = 500
 _SAMPLED_LINES = 25
 _LONGEST_NUMBER = 100
+_MOST_SPANS = 50
 
 
 # The space keeps a spreadsheet's "#N/A" from passing as a comment, which would drop its row.
@@ -55,7 +60,8 @@ class TextTable:
     """The trimmed cells of a table, without its preamble, comments and blank rows.
 
     Every row is as long as `header`, whose cells are empty where a column has no name.
-    `lines` holds the line number of each row.
+    `lines` holds the line number of each row. `skipped` holds those of the titles and comments,
+    and `skipped_rows` those of the lines that were left out although they look like data.
     """
 
     path: Path
@@ -63,6 +69,14 @@ class TextTable:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    skipped: list[int]
+    skipped_rows: list[int]
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """A note on each kind of line that was not read."""
+        kinds = (ROW_SKIPPED, self.skipped_rows), (LINES_SKIPPED, self.skipped)
+        return tuple(kind(file=self.path.name, lines=_spans(n)) for kind, n in kinds if n)
 
     def numbers(self, column: int) -> list[float]:
         """A column as numbers, or an InputError that names the first cell which is not one."""
@@ -104,11 +118,14 @@ def read_table(
     path: str | os.PathLike[str],
     is_name: Callable[[str], bool],
     limit: int = 10 * MEGABYTE,
+    is_label: Callable[[str], bool] = lambda heading: False,
 ) -> TextTable:
     """Read a table whose cells are parted by tabs, semicolons, commas, bars or spaces.
 
     `is_name` tells whether a cell is a column name that the caller knows. The header is the line
-    with most of them or, failing that, the line above the first numbers.
+    with most of them or, failing that, the line above the first numbers. It may be repeated, as
+    where two tables were joined. `is_label` tells whether a heading stands over free text. If the
+    first does, a row may start like a comment: "% MAC aft" is then a label.
     """
     path = Path(path)
     numbered = [
@@ -126,13 +143,11 @@ def read_table(
         header = _split(_uncommented(numbered[start - 1][1]), delimiter) if start else []
         if delimiter == "," and len(header) == 1 and readings(sample[-1].strip()):
             delimiter = ";"  # One column: its commas belong to the numbers.
-        body = [(number, line) for number, line in numbered[start:] if not _COMMENT.match(line)]
-        rows = [_split(line, delimiter) for _, line in body]
+        lines, rows, skipped, skipped_rows = _body(numbered, start, header, delimiter, is_label)
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}). Save it as CSV.") from None
     if not rows:
         raise InputError(f"{path} has no rows below its column names.")
-    lines = [number for number, _ in body]
     width = len(header) or len(rows[0])
     for number, row in zip(lines, rows, strict=True):
         if any(row[width:]):
@@ -145,7 +160,72 @@ def read_table(
     used = [i for i in range(width) if header[i] or any(row[i] for row in rows)]
     if len(used) < width:
         header, rows = [header[i] for i in used], [[row[i] for i in used] for row in rows]
-    return TextTable(path, header, rows, lines, delimiter)
+    return TextTable(path, header, rows, lines, delimiter, skipped, skipped_rows)
+
+
+def _body(
+    numbered: Sequence[tuple[int, str]],
+    start: int,
+    header: list[str],
+    delimiter: str,
+    is_label: Callable[[str], bool],
+) -> tuple[list[int], list[list[str]], list[int], list[int]]:
+    """The rows' line numbers and their cells, then the `skipped` lines and the `skipped_rows`."""
+    lines, rows, left_out = [], [], []
+    for index, (number, line) in enumerate(numbered):
+        cells = _split(line, delimiter)
+        if index < start or _COMMENT.match(line):
+            bare = _split(_uncommented(line), delimiter)
+            if not _same_names(bare, header):
+                left_out.append((number, cells, bare, index >= start))
+        elif not _same_names(cells, header):
+            lines.append(number)
+            rows.append(cells)
+
+    sample = rows[:_SAMPLED_LINES]
+    width = max(map(len, [header, *sample]))
+    labelled = bool(header) and is_label(header[0])
+    numeric = [
+        i
+        for i in range(width)
+        if not (i < len(header) and is_label(header[i]))
+        and any(readings(row[i]) for row in sample if i < len(row))
+    ]
+
+    def fits(cells: list[str]) -> bool:
+        """Whether a line has numbers wherever the rows do or, if they have none, their shape."""
+        if not numeric:
+            return sum(map(bool, cells)) == sum(map(bool, header))
+        return all(i < len(cells) and readings(cells[i]) for i in numeric)
+
+    skipped: list[int] = []
+    skipped_rows: list[int] = []
+    for number, cells, bare, in_body in left_out:
+        if in_body and labelled and fits(cells) and not any(cells[len(header) :]):
+            place = bisect(lines, number)
+            lines.insert(place, number)
+            rows.insert(place, cells)
+        else:
+            damaged = len(bare) == width and any(map(readings, bare))
+            (skipped_rows if fits(bare) or fits(cells) or damaged else skipped).append(number)
+    return lines, rows, skipped, skipped_rows
+
+
+def _same_names(cells: list[str], header: list[str]) -> bool:
+    """Whether a line is the header, or that again in any letter case."""
+    if not header or not cells or cells[0].casefold() != header[0].casefold():
+        return False
+    one, other = ("\t".join(row).rstrip("\t").casefold() for row in (cells, header))
+    return one == other
+
+
+def _spans(numbers: Sequence[int]) -> str:
+    """Rising line numbers in words: "line 3 was", or "lines 1-4, 9 were"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    spans = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    more = f" and {sum(map(len, runs[_MOST_SPANS:])):,} more" if len(runs) > _MOST_SPANS else ""
+    listed = ", ".join(spans[:_MOST_SPANS]) + more
+    return f"lines {listed} were" if len(numbers) > 1 else f"line {listed} was"
 
 
 def _lines(text: str) -> list[str]:
@@ -207,5 +287,7 @@ def _find_body(rows: Sequence[list[str]], is_name: Callable[[str], bool]) -> int
         if not numeric[i]
     ]
     if names and max(names)[0]:
-        return max(names)[1] + 1
+        # Where tables were joined, the header stands more than once, and the first counts.
+        bare = [[_uncommented(row[0]), *row[1:]] for row in rows[: max(names)[1] + 1]]
+        return next(i for i, row in enumerate(bare) if _same_names(row, bare[-1])) + 1
     return first if first < len(rows) else next((i for i, n in enumerate(numeric) if n), 1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dmsim._errors import InputError, listing
 from dmsim._files import MEGABYTE
+from dmsim._notes.campaigns import ROW_SKIPPED
 from dmsim.adapters.delimited import TextTable, read_table, readings
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ def read_response(
     import control
 
     loop = control.frd(-response[first] if negate else response[first], rising)
+    loop.notes = tuple(ROW_SKIPPED.among(table.notes))
     if coherence is not None:
         _refuse_rows(table, (coherence < 0) | (coherence > 1), "the coherence is not in 0 to 1")
         loop.quality = coherence[first]

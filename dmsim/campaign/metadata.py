@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from dmsim._files import relative
 from dmsim.campaign.plan import Plan
+from dmsim.campaign.sources.inventory import combined_hash
 from dmsim.results import schema
 from dmsim.results.dataset import Entry, Metadata
 
@@ -93,13 +95,21 @@ def _attributes(plan: Plan, out: Path, case_dims: list[str]) -> dict[str, Any]:
         "searched_parameters": json.dumps(list(plan.levels)),
         "no_trim": settings.check.no_trim,
         "contradicted": settings.check.contradicted,
+        "strict": int(settings.check.strict),
+        "accept": json.dumps(settings.check.accept),
+        "campaign_notes": json.dumps([[note.code, note] for note in plan.notes]),
+        "campaign_files": json.dumps(
+            {relative(path, out.parent): digest for path, digest in plan.campaign_files.items()}
+        ),
         "campaign": plan.campaign._text,
         "settings": plan.settings_json,
         "model": references[0],
         "validation_model": "".join(references[1:]),
         "model_hash": plan.model_hash(),
-        "model_files": json.dumps(plan.inventory.known | plan.inventory.late, sort_keys=True),
-        "fingerprint": plan.fingerprint,
+        "model_files": json.dumps(plan.inventory.inputs, sort_keys=True),
+        "model_folder": relative(plan.inventory.root, out.parent),
+        "batch_key": plan.batch_key,
+        "fingerprint": combined_hash([plan.batch_key, plan.model_hash()]),
         "versions": json.dumps(plan.versions),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }

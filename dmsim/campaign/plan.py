@@ -10,12 +10,15 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import dmsim
 from dmsim._errors import InputError, check_names
+from dmsim._files import file_hash
+from dmsim._notes.campaigns import VALIDATION_OFF
 from dmsim.campaign.execution.worker import Job
 from dmsim.campaign.sources.inventory import Inventory, combined_hash
 from dmsim.campaign.sources.loading import LoadedModel, Source, find_source
@@ -27,6 +30,7 @@ from dmsim.campaign.spec.settings import CaseFile, Measure
 from dmsim.campaign.stages.margins import MarginSettings
 from dmsim.campaign.stages.search import Target
 from dmsim.campaign.stages.validation import ValidationSettings
+from dmsim.results.journal import written_by_run
 
 _LIBRARIES = ("numpy", "scipy", "casadi", "control", "xarray", "distributed")
 _LEAST_BUDGET = 10
@@ -35,7 +39,7 @@ _LEAST_BUDGET = 10
 class Plan:
     """Everything that is checked before a worker starts, so that a mistake is reported once."""
 
-    def __init__(self, campaign: Campaign) -> None:
+    def __init__(self, campaign: Campaign, out: Path = Path("result.nc")) -> None:
         self.campaign = campaign
         self.settings = settings = campaign._settings
         self.object_hashes: list[str] = []
@@ -50,9 +54,13 @@ class Plan:
         self.signals = _signals(loads[0][0])
         with self._checking(""):
             self.cases = build_cases(settings, self.model.params, campaign._folder)
+        self.notes = list(self.cases.notes)
+        self.campaign_files = dict(campaign._file)
         if isinstance(settings.cases, CaseFile):
+            path = settings.cases.path(campaign._folder)
+            self.campaign_files[path] = file_hash(path)
             words = {w for each in self.cases.rows.values() if each.dtype == object for w in each}
-            self.warnings |= encoding_warnings(settings.cases.path(campaign._folder), sorted(words))
+            self.warnings |= encoding_warnings(path, sorted(words))
         with self._checking("margins"):
             self.margins = self._margin_settings(loads[0][0])
         with self._checking("require"):
@@ -64,19 +72,20 @@ class Plan:
         with self._checking("search"):
             self.levels, self.targets = self._levels(), self._targets()
 
-        self.inventory = Inventory(self.sources[0].folder)
+        self.inventory = Inventory(self.sources[0].folder, partial(written_by_run, out))
         columns = self.cases.grid | self.cases.rows
         texts = {text for each in columns.values() if each.dtype == object for text in each}
         texts |= {value for value in self.validation.fixed.values() if isinstance(value, str)}
         with self._checking(""):
             for loaded, opened in loads:
-                self.inventory.add_model(loaded, opened, texts)
+                self.inventory.add_model(loaded.source, opened, texts)
             self.inventory.add_patterns(settings.files, campaign._folder)
         self.versions = _versions()
         self.settings_json = json.dumps(settings.model_dump(by_alias=True), ensure_ascii=False)
         listed = {name: column.tolist() for name, column in self.cases.rows.items()}
-        self.fingerprint = combined_hash(
-            [self.settings_json, list(listed.items()), self.model_hash(), self.versions]
+        # It leaves out the model's files, since the cases bring more of those to light.
+        self.batch_key = combined_hash(
+            [self.settings_json, list(listed.items()), self.object_hashes, self.versions]
         )
 
     @contextmanager
@@ -87,8 +96,8 @@ class Plan:
             place = f"{self.campaign._source}: " + (f"`{key}`: " if key else "")
             raise InputError(f"{place}{error}") from error.__cause__
 
-    def _load(self, role: str, reference: str) -> tuple[LoadedModel, Opened]:
-        opened = Opened()
+    def _load(self, role: str, reference: str) -> tuple[LoadedModel, list[Opened]]:
+        opened: list[Opened] = []
         if role in self.campaign._objects:
             source = Source(os.getcwd(), pickled=pickle_model(self.campaign._objects[role]))
         else:
@@ -101,7 +110,7 @@ class Plan:
         return loaded, opened
 
     def model_hash(self) -> str:
-        return combined_hash([self.inventory.known | self.inventory.late, self.object_hashes])
+        return combined_hash([self.inventory.inputs, self.object_hashes])
 
     def _margin_settings(self, loaded: LoadedModel) -> MarginSettings:
         margins, measure = self.settings.margins, self.settings.measure
@@ -161,7 +170,14 @@ class Plan:
         check_names("input", asked.inputs, model.inputs)
         check_names("signal", asked.signals, _signals(loaded))
         signals = tuple(dict.fromkeys([*self.margins.points, *asked.signals]))
-        return ValidationSettings(fixed, asked.initial, asked.inputs, tuple(asked.sizes), signals)
+        detailed = asked.model is not None or bool(asked.fixed)
+        flown = detailed or asked.initial or asked.inputs
+        if not asked.cases and (flown or self.settings.check.contradicted == "fail"):
+            self.notes.append(VALIDATION_OFF())
+        sizes, accept = tuple(asked.sizes), tuple(self.settings.check.accept)
+        return ValidationSettings(
+            fixed, asked.initial, asked.inputs, sizes, signals, detailed, accept
+        )
 
     def _levels(self) -> dict[str, np.ndarray]:
         """The values of each parameter that the search moves; only the ends, if it is not swept."""
@@ -205,6 +221,7 @@ class Plan:
 
     def job(self, remote: bool) -> Job:
         seconds = self.settings.run.timeout
+        flying = self.settings.validation.timeout or 10 * seconds
         return Job(
             token=uuid.uuid4().hex,
             version=dmsim.__version__,
@@ -212,11 +229,7 @@ class Plan:
             sources=self.sources,
             margins=self.margins,
             validation=self.validation,
-            timeouts={
-                "case": seconds,
-                "validation": self.settings.validation.timeout or 10 * seconds,
-            },
-            files=tuple(self.inventory.paths()),
+            timeouts={"case": seconds, "validation": flying, "amplitude": flying},
             bundle=self.inventory.bundle() if remote else None,
         )
 

@@ -93,10 +93,7 @@ def _source(stored: Stored, given: str | None, second: bool, warn: Callable[[str
         source = find_source(given, Path.cwd()) if given else find_source(recorded, folder)
     except InputError as error:
         raise InputError(f"{error} If the model has moved, give it with --model.") from None
-    try:
-        root = find_source(attrs["model"], folder).folder if second else source.folder
-    except InputError:
-        root = source.folder
+    root = (stored.model_folder if second else None) or source.folder
     hashes = json.loads(attrs["model_files"])
     renamed = source.file and Path(recorded.rpartition(":")[0]).name != source.file
     if not recorded or renamed or not recorded.endswith(f":{source.attribute}"):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim._files import WriteError, changed_files
+from dmsim._files import WriteError
 from dmsim.campaign import selection
 from dmsim.campaign.execution.pool import Pool, open_pool
 from dmsim.campaign.execution.progress import Reporter
@@ -26,7 +26,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_WORKERS = 1024
-_LABELS = {"case": "Cases", "search": "Searches", "validation": "Validations"}
+_LABELS = {
+    "case": "Cases",
+    "search": "Searches",
+    "validation": "Validations",
+    "amplitude": "Amplitudes",
+}
 
 
 def run_campaign(
@@ -68,9 +73,11 @@ def run_campaign(
     if out.suffix.lower() != ".nc" or os.path.isdir(out):
         raise InputError(f"The result is a NetCDF file, and {out} cannot be one. Name it NAME.nc.")
 
-    plan = Plan(campaign)
+    plan = Plan(campaign, out.resolve())
     reporter = Reporter(progress)
     reporter.warn(plan.warnings)
+    for note in plan.cases.notes:
+        reporter.tell(note)
     cluster = scheduler if client is None else client
     with locked(out.resolve()):
         try:
@@ -86,9 +93,9 @@ class _Run:
     def __init__(self, plan: Plan, out: Path, reporter: Reporter) -> None:
         self._plan, self._reporter = plan, reporter
         self._given, self._out = out, out.resolve()
-        self._journal = Journal(self._out, plan.fingerprint)
+        self._journal = Journal(self._out, plan.batch_key)
         self._collection = Collection(len(plan.cases), len(plan.margins.analyses))
-        self._late: dict[str, str] | None = None
+        self._journalled_files: dict[str, str | None] | None = None
         self._stored = False
 
     def finish(self, workers: int | None, cluster: Any) -> xr.Dataset:
@@ -110,15 +117,7 @@ class _Run:
                 )
                 self._phase(pool, "search", missing, len(searches), searches.__getitem__)
 
-                kept = selection.validations(plan, collection)
-                missing = [key for key in kept if not collection.validated(key)]
-                self._phase(
-                    pool,
-                    "validation",
-                    missing,
-                    len(kept),
-                    lambda key: selection.validation_task(plan, collection, key, kept[key]),
-                )
+                self._validate(pool)
         except KeyboardInterrupt:
             if self._stored:
                 self._reporter.tell("Interrupted. The same command resumes the run.")
@@ -130,13 +129,31 @@ class _Run:
         self._journal.remove()
         return result
 
+    def _validate(self, pool: Pool) -> None:
+        plan, collection = self._plan, self._collection
+        kept = selection.validations(plan, collection)
+
+        def task(key: int) -> Any:
+            return selection.validation_task(plan, collection, key, kept[key])
+
+        missing = [key for key in kept if not collection.entry("verdict", key)]
+        self._phase(pool, "validation", missing, len(kept), task)
+
+        swept = selection.sweeps(plan, collection, kept)
+        missing = [
+            key
+            for key in swept
+            if not any(collection.entry("amplitude_outcome", key))
+            and not collection.entry("amplitude_message", key)
+        ]
+        self._phase(pool, "amplitude", missing, len(swept), task)
+
     def _take_up_earlier_work(self) -> None:
         """Resume from this campaign's batches, or else move aside whatever is in the way."""
         inventory, tell = self._plan.inventory, self._reporter.tell
-        late = self._journal.late_files() if self._journal.exists() else None
-        resuming = late is not None and not changed_files(late, inventory.root)
+        earlier = self._journal.model_files() if self._journal.exists() else None
+        resuming = earlier is not None and inventory.take_up(earlier)
         if resuming:
-            inventory.late.update(late or {})
             for phase, batch in self._journal.read():
                 self._collection.add(phase, batch)
             done = (self._collection.columns["status"][: len(self._plan.cases)] != "pending").sum()
@@ -150,7 +167,7 @@ class _Run:
     def _holds_other_result(self) -> bool:
         from dmsim.results.netcdf import is_unfinished
 
-        return self._out.exists() and not is_unfinished(self._out, self._plan.fingerprint)
+        return self._out.exists() and not is_unfinished(self._out, self._plan.batch_key)
 
     def _phase(
         self, pool: Pool, phase: str, keys: Sequence[int], total: int, item: Callable[[int], Any]
@@ -164,9 +181,9 @@ class _Run:
         with self._reporter.bar(_LABELS[phase], total - len(keys), total) as advance:
             for reply in replies:
                 inventory.observe(reply.effects.opened)
-                if inventory.late != self._late:
-                    self._late = dict(inventory.late)
-                    self._journal.write_late_files(self._late)
+                if inventory.hashes != self._journalled_files:
+                    self._journalled_files = dict(inventory.hashes)
+                    self._journal.write_model_files(inventory.hashes)
                 self._journal.write(phase, reply.batch)
                 self._collection.add(phase, reply.batch)
                 self._reporter.warn(reply.effects.warnings)

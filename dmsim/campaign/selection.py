@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from dmsim._notes.campaigns import SIMULATION_FAILED
 from dmsim.campaign.plan import Plan
 from dmsim.campaign.stages.search import SearchTask
 from dmsim.campaign.stages.validation import ValidationTask
@@ -51,6 +53,18 @@ def validations(plan: Plan, collection: Collection) -> dict[int, bool]:
     return chosen
 
 
+def sweeps(plan: Plan, collection: Collection, validated: Iterable[int]) -> list[int]:
+    """The keys of the validations that get a sweep over amplitudes: those that could be flown."""
+    if not plan.validation.sizes:
+        return []
+    return [
+        key
+        for key in validated
+        if collection.entry("verdict", key) != "not_applicable"
+        and SIMULATION_FAILED.code not in collection.entry("verdict_note_codes", key).split()
+    ]
+
+
 def validation_task(plan: Plan, collection: Collection, key: int, keep: bool) -> ValidationTask:
     row, column = divmod(key, collection.analyses)
     record: dict[str, Any] = {
@@ -62,6 +76,6 @@ def validation_task(plan: Plan, collection: Collection, key: int, keep: bool) ->
         moved = zip(plan.levels, record["found_values"].tolist(), strict=True)
         params = plan.cases.params(int(record["found_start"])) | dict(moved)
     wanted = plan.margins
-    points = list(wanted.analyses.values())[column]
+    analysis, points = list(wanted.analyses.items())[column]
     margin = rebuild_margin(record, column, points, wanted.points, wanted.skew, wanted.band)
-    return ValidationTask(params, margin, keep)
+    return ValidationTask(params, analysis, margin, keep)

@@ -17,6 +17,9 @@ def show(
         typer.Option(metavar="FILE", help="Also write every case as CSV; - prints only that."),
     ] = None,
     worst: Annotated[int, typer.Option(min=1, help="Cases to list for each analysis.")] = 3,
+    notes: Annotated[
+        bool, typer.Option("--notes", help="List every kind of note, with its remedy.")
+    ] = False,
 ) -> None:
     """Print a result's summary and its worst cases."""
     from dmsim.report.export import write_csv
@@ -27,17 +30,20 @@ def show(
     if csv is not None:
         write_csv(stored, csv)
     if str(csv) != "-":
-        print_summary(stored, worst)
+        print_summary(stored, worst, notes)
         if csv is not None:
             typer.echo(printable(f"\nTable: {csv}"))
 
 
-def check(result: ResultFile) -> None:
+def check(
+    result: ResultFile,
+    strict: Annotated[bool, typer.Option("--strict", help="Fail on warnings too.")] = False,
+) -> None:
     """A gate for CI. The exit status is 1 if a case misses a requirement or has no answer."""
     from dmsim.report.terminal import print_gate
     from dmsim.results.reader import Stored
 
-    stored = Stored(result)
+    stored = Stored(result, strict)
     print_gate(stored)
     if not stored.gate:
         raise typer.Exit(1)

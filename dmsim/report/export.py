@@ -6,7 +6,7 @@ import csv
 import io
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,8 +15,10 @@ import numpy as np
 from dmsim._errors import InputError
 from dmsim._files import atomic
 from dmsim.results import schema
+from dmsim.results.outcomes import outcomes
 from dmsim.results.reader import Stored
 
+_LONG_TEXTS = ("message", "verdict_reason", "notes")
 # A spreadsheet that parts cells at semicolons starts a new cell there, whatever the quotes say.
 _FORMULA = re.compile(r'(^(?=\s*[=+\-@])|;(?="*[=+\-@]))')
 
@@ -36,18 +38,28 @@ def _columns(stored: Stored) -> Iterator[tuple[str, np.ndarray]]:
     if len(stored) > stored.planned:
         yield "found_by_search", numbers >= stored.planned
     yield "analysis", cases["analysis"].values
-    yield "status", cases["status"].values[:, None]
-    each = [name for name, variable in schema.OVER_CASES.items() if variable.dims == ("analysis",)]
-    words = ("verdict_reason", "notes")
-    yield from ((name, cases[name].values) for name in each if name not in words)
+
+    def variables(names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        return ((name, cases[name].values.reshape(len(stored), -1)) for name in names)
+
+    # Later variables go last, so that programs which count columns keep working.
+    held = {name: variable for name, variable in schema.exported().items() if name in cases}
+    later = [name for name, variable in held.items() if variable.default is not None]
+    yield from variables(name for name in held if name not in (*_LONG_TEXTS, *later))
     for i, requirement in enumerate(stored.requirements):
-        slack = cases["slack"].values[:, i]
-        outcome = np.where(slack >= 0, "pass", cases["outcome"].values[:, i, None])
-        applies = [requirement.applies_to(name) for name in stored.analyses]
-        yield f"outcome: {requirement.label}", np.where(applies, outcome, "")
-        yield f"slack: {requirement.label}", slack
-    yield "message", cases["message"].values[:, None]
-    yield from ((name, cases[name].values) for name in words)
+        applies = np.array([[requirement.applies_to(name) for name in stored.analyses]])
+        yield f"outcome: {requirement.label}", _outcomes(stored, i, applies)
+        yield f"slack: {requirement.label}", cases["slack"].values[:, i]
+    yield from variables([*_LONG_TEXTS, *later])
+
+
+def _outcomes(stored: Stored, requirement: int, applies: np.ndarray) -> np.ndarray:
+    """The outcome for each analysis on its own; empty where the requirement does not apply."""
+    cases = stored.arrays
+    cases["slack"] = cases["slack"][:, [requirement]]
+    cases["validation_slack"] = cases["validation_slack"][:, :, [requirement]]
+    each = [outcomes(cases, only[None], stored.accept) for only in np.eye(applies.size, dtype=bool)]
+    return np.where(applies, np.hstack(each), "")
 
 
 def _write(stored: Stored, file: IO[str]) -> None:

@@ -13,12 +13,20 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from dmsim._notes import Note
 from dmsim._text import counted, printable
 from dmsim.results import schema
+from dmsim.results.gate import with_code
 from dmsim.results.reader import Stored
 
 _MOST_LISTED = 5
 _LONGEST_MESSAGE = 400
+_UNANSWERED = {
+    "unstable": "UNSTABLE",
+    "error": "Errors",
+    "timeout": "Timeouts",
+    "no_trim": "No trim",
+}
 _NUMBER = re.compile(r"(?<!\w)[-+]?\d[\d.]*(e[-+]?\d+)?")
 _STYLES = dict.fromkeys(("PASS", "met", "confirmed"), "green")
 _STYLES |= dict.fromkeys(("FAIL", "MISSED", "UNSTABLE", "CONTRADICTED"), "bold red")
@@ -57,19 +65,23 @@ class _Page:
             self.line("  ... and more. `dmsim show --csv` lists them all.")
 
 
-def print_summary(stored: Stored, worst: int = 1) -> None:
-    """Print the cases by status, the `worst` of each analysis, and all that qualifies them."""
+def print_summary(stored: Stored, worst: int = 1, all_notes: bool = False) -> None:
+    """Print the cases by status, the `worst` of each analysis, and the gate's answer.
+
+    `all_notes` adds each kind of note's remedy, the notes that are only for information, and why
+    the cases outside the envelope have no trim.
+    """
     page = _Page()
     status = stored.cases["status"].values[: stored.planned]
     title = f"{stored.dataset.attrs['name']}: {counted(stored.planned)}"
     page.line(f"{title} ({_tally(status, schema.STATUSES)})", "bold")
     _worst_cases(page, stored, worst)
+    _verdicts(page, stored)
     _found(page, stored)
     _requirements(page, stored)
     _amplitudes(page, stored)
-    _unanswered(page, stored)
-    _qualifications(page, stored)
-    _conclusion(page, stored)
+    _unanswered(page, stored, all_notes)
+    _conclusion(page, stored, all_notes)
 
 
 def print_gate(stored: Stored) -> None:
@@ -79,12 +91,13 @@ def print_gate(stored: Stored) -> None:
     _requirements(page, stored)
     _found(page, stored)
     if failing := stored.gate.failing:
-        slack = np.nan_to_num(stored.cases["slack"].values, nan=0.0).min(axis=(1, 2), initial=0)
+        slack = np.nan_to_num(stored.slack, nan=0.0).min(axis=(1, 2), initial=0)
         listed = sorted(failing, key=lambda case: slack[case])[: _MOST_LISTED + 1]
         page.heading("Cases that fail")
         page.some([f"{stored.label(case)}: {_fault(stored, case)}" for case in listed])
-    _qualifications(page, stored)
-    _conclusion(page, stored)
+    page.line("")
+    _verdicts(page, stored)
+    _conclusion(page, stored, all_notes=False)
 
 
 def _tally(values: np.ndarray, order: Sequence[str]) -> str:
@@ -104,27 +117,36 @@ def _brief(text: str) -> str:
 def _fault(stored: Stored, case: int) -> str:
     if (status := stored.value("status", case)) != "ok":
         return _brief(f"{status}. {stored.value('message', case)}")
+    design = stored.value("slack", case)
     missed = [
-        f"{analysis} misses {requirement.label!r} {requirement.describe_miss(slack)}"
-        for requirement, row in zip(stored.requirements, stored.value("slack", case), strict=True)
-        for analysis, slack in zip(stored.analyses, row, strict=True)
-        if slack < 0
+        f"{analysis} misses {asked.label!r} {asked.describe_miss(slack)}"
+        + " in the detailed model" * bool(slack != design[row, column])
+        for row, asked in enumerate(stored.requirements)
+        for column, analysis in enumerate(stored.analyses)
+        if (slack := stored.slack[case, row, column]) < 0
     ]
-    contradicted = "contradicted" in stored.value("verdict", case)
-    return _brief("; ".join(missed)) or ("contradicted" if contradicted else "no answer")
+    gate = stored.gate
+    codes = [f.note.code for f in gate._findings if f.note in gate.failures and case in f.cases]
+    return _brief("; ".join(missed + codes)) or "no answer"
+
+
+def _qualified(stored: Stored, case: int, analysis: str) -> bool:
+    """Whether the gate's answer has a note on this margin."""
+    column, gate = list(stored.analyses).index(analysis), stored.gate
+    shown = (f for f in gate._findings if f.note in (*gate.failures, *gate.warnings))
+    return any(each.where.size and each.where[case, column] for each in shown)
 
 
 def _worst_cases(page: _Page, stored: Stored, count: int) -> None:
     rows = []
     for analysis in stored.analyses:
         for case in stored.worst(analysis, stable=True)[:count]:
-            alpha, gain, phase, frequency, verdict, notes = (
+            alpha, gain, phase, frequency, verdict = (
                 stored.value(name, case, analysis)
-                for name in ("alpha", "gain_margin_db", "phase_margin_deg", "frequency")
-                + ("verdict", "notes")
+                for name in ("alpha", "gain_margin_db", "phase_margin_deg", "frequency", "verdict")
             )
             numbers = [
-                _number(alpha, 4) + "*" * bool(notes),
+                _number(alpha, 4) + "*" * _qualified(stored, case, analysis),
                 *map(_number, (gain, phase, frequency)),
             ]
             verdict = verdict.upper() if verdict == "contradicted" else verdict or "-"
@@ -134,10 +156,10 @@ def _worst_cases(page: _Page, stored: Stored, count: int) -> None:
     unstable = int((stored.cases["status"].values == "unstable").sum())
     apart = f", apart from {counted(unstable, 'UNSTABLE case')} with no margin" if unstable else ""
     band = f", from {stored.band[0]:g} to {stored.band[1]:g} rad/s" if stored.band else ""
-    page.heading(f"Worst disk margins{band}{f', skew {stored.skew:g}' * bool(stored.skew)}{apart}")
+    skew = f", skew {stored.skew:g}" if stored.skew else ""
+    starred = " (* has a note below)" * any(row[1].endswith("*") for row in rows)
+    page.heading(f"Worst disk margins{band}{skew}{apart}{starred}")
     page.table(["analysis", "alpha", "dB", "deg", "rad/s", "simulation", "case"], rows)
-    if any(row[1].endswith("*") for row in rows):
-        page.line("  * See the notes below.")
 
 
 def _found(page: _Page, stored: Stored) -> None:
@@ -150,7 +172,8 @@ def _found(page: _Page, stored: Stored) -> None:
         case = stored.planned + i
         outcomes = set(stored.value("outcome", case))
         status = stored.value("status", case)
-        word = "MISSED" if "fail" in outcomes else "met" if outcomes else status
+        word = "met" if outcomes == {"pass"} else "not cleared" if outcomes else status
+        word = "MISSED" if "fail" in outcomes else word
         word = word if status == "ok" else status.replace("unstable", "UNSTABLE")
         label = stored.label(case).removesuffix(" (found by the search)")
         rows.setdefault((targets[i], word), [targets[i], _number(reached[i], 4), word, label])
@@ -162,7 +185,7 @@ def _requirements(page: _Page, stored: Stored) -> None:
     for i, requirement in enumerate(stored.requirements):
         counts = Counter(stored.cases["outcome"].values[:, i])
         word = {"fail": "MISSED", "pass": "met"}.get(stored.clearance(i), "not cleared")
-        slack = stored.cases["slack"].values[:, i]
+        slack = stored.slack[:, i]
         least = "-" if np.isnan(slack).all() else f"{np.nanmin(slack):+.3g}"
         numbers = (f"{counts[name]:,}" for name in ("pass", "fail", "no_trim", "no_answer"))
         rows.append([requirement.label, word, *numbers, least, requirement.describe(stored.skew)])
@@ -195,7 +218,7 @@ def _amplitudes(page: _Page, stored: Stored) -> None:
 
 
 def _grouped(entries: Iterable[tuple[str, int, str]], stored: Stored) -> list[str]:
-    """One line for each kind of (prefix, case, text): texts of a kind differ only in numbers."""
+    """One line for each kind of (prefix, case, message): those of a kind differ only in numbers."""
     kinds: dict[str, tuple[str, str, dict[int, None]]] = {}
     shapes: dict[str, str] = {}
     for prefix, case, text in entries:
@@ -211,51 +234,58 @@ def _grouped(entries: Iterable[tuple[str, int, str]], stored: Stored) -> list[st
     return lines
 
 
-def _unanswered(page: _Page, stored: Stored) -> None:
+def _unanswered(page: _Page, stored: Stored, all_notes: bool) -> None:
     status, message = stored.cases["status"].values, stored.cases["message"].values
-    for name, title in (("unstable", "UNSTABLE"), ("error", "Errors"), ("timeout", "Timeouts"),
-                        ("no_trim", "No trim")):  # fmt: skip
-        if (cases := np.flatnonzero(status == name)).size:
+    shown = np.isin(np.arange(len(stored)), stored.gate.failing) | all_notes
+    for name, title in _UNANSWERED.items():
+        if (cases := np.flatnonzero((status == name) & shown)).size:
             page.heading(f"{title}: {counted(cases.size)}")
             lines = _grouped((("", int(case), message[case]) for case in cases), stored)
             page.some(lines, 1 if name == "no_trim" else _MOST_LISTED)
 
 
-def _qualifications(page: _Page, stored: Stored) -> None:
-    """The notes, each kind once, then the verdicts."""
-    cases = stored.cases
-    status = cases["status"].values
-    ok = np.flatnonzero(status == "ok")
-    notes = cases["notes"].values
-    worst_first = ok[np.argsort(cases["alpha"].values[ok].min(axis=1), kind="stable")].tolist()
-    entries = (
-        ("", case, n) for case in worst_first for each in notes[case] for n in each.splitlines()
+def _verdicts(page: _Page, stored: Stored) -> None:
+    """The count of each verdict, and the reasons for those that do not confirm the margin."""
+    status, verdicts, reasons = (
+        stored.cases[name].values for name in ("status", "verdict", "verdict_reason")
     )
-    if lines := _grouped(entries, stored):
-        page.heading("Notes that qualify the margins", "bold yellow")
-        for line in lines:
-            page.line(f"  {line}")
-
-    verdicts, reasons = cases["verdict"].values, cases["verdict_reason"].values
-    page.heading(f"Simulation: {_tally(verdicts, schema.VERDICTS) or 'no case was validated'}")
+    page.line(f"Simulation: {_tally(verdicts, schema.VERDICTS) or 'no case was validated'}", "bold")
     names = list(stored.analyses)
-    for verdict in ("contradicted", "inconclusive", "not_applicable", "confirmed"):
+    for verdict in ("contradicted", "inconclusive", "not_applicable"):
         word = verdict.upper() if verdict == "contradicted" else verdict
-        # The reason's first line is the verdict in words, which a confirmation can do without.
-        remarks = (
-            (f"{word}, {names[j]}, ", i, line)
+        entries = (
+            (f"{word}, {names[j]}, ", i, reasons[i, j].partition("\n")[0])
             for i, j in np.argwhere(verdicts == verdict).tolist()
             if status[i] == "ok"
-            for line in reasons[i, j].splitlines()[verdict == "confirmed" :]
         )
-        page.some(_grouped(remarks, stored))
+        page.some(_grouped(entries, stored))
 
 
-def _conclusion(page: _Page, stored: Stored) -> None:
+def _conclusion(page: _Page, stored: Stored, all_notes: bool) -> None:
+    """The gate's answer, with each kind of note once and the worst first."""
     gate = stored.gate
     word = "PASS" if gate else "FAIL"
-    page.heading(word + (", with warnings" if gate and gate.warnings else ""), _STYLES[word])
-    for failure in gate.failures:
-        page.line(f"  {failure}")
-    for warning in gate.warnings:
-        page.line(f"  Warning: {warning}", "yellow")
+    qualified = ", with warnings" if gate and gate.warnings else ""
+    page.heading(word + qualified + " (strict: warnings fail)" * stored.strict, _STYLES[word])
+    findings = {finding.note: finding for finding in gate._findings}
+    information = [note for note in findings if note.level == "info" and all_notes]
+    for lead, style, lines in (
+        ("", "", gate.failures),
+        ("Warning: ", "yellow", gate.warnings),
+        ("Waived: ", "dim", gate.waived),
+        ("Info: ", "dim", information),
+    ):
+        for line in lines:
+            page.line(f"  {lead}{with_code(line)}", style)
+            if not isinstance(line, Note):
+                continue
+            if (example := findings[line].example) and (all_notes or lines is not gate.waived):
+                _example(page, stored, *example, findings[line].detail)
+            if all_notes:
+                page.line(f"    Remedy: {line.remedy}")
+
+
+def _example(page: _Page, stored: Stored, case: int, column: int, detail: str) -> None:
+    if stored.value("status", case) == "ok":
+        place = f"{list(stored.analyses)[column]} at {stored.label(case)}"
+        page.line(f"    Worst: {place}" + (f": {_brief(detail)}" if detail else "."))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dmsim.results.records import Batch, Record, blank, padded
@@ -14,7 +16,8 @@ class Collection:
     """Arrays by variable name, with a row for each planned case, then for each that was found.
 
     A case's key is its number. A search has `FOUND_PER_SEARCH` keys, each with a row after the
-    planned ones. A validation's key is its case's row times the analyses, plus its analysis.
+    planned ones. A validation's key is its case's row times the analyses, plus its analysis,
+    and so is that of its sweep over amplitudes.
     """
 
     def __init__(self, planned: int, analyses: int) -> None:
@@ -26,7 +29,7 @@ class Collection:
 
     def add(self, phase: str, batch: Batch) -> None:
         keys = batch["key"]
-        if phase == "validation":
+        if phase in ("validation", "amplitude"):
             place: tuple[np.ndarray, ...] = np.divmod(keys, self.analyses)
             self._keep_runs(batch)
         else:
@@ -65,10 +68,11 @@ class Collection:
     def found_rows(self) -> np.ndarray:
         return self.planned + np.flatnonzero(self.columns["status"][self.planned :] != "")
 
-    def validated(self, key: int) -> bool:
+    def entry(self, name: str, key: int) -> Any:
+        """A text variable's entry for a validation's key; empty if no work has filled it."""
         row, column = divmod(key, self.analyses)
-        verdicts = self.columns.get("verdict", ())
-        return row < len(verdicts) and verdicts[row][column] != ""
+        values = self.columns.get(name, ())
+        return values[row][column] if row < len(values) else ""
 
     def worst(self, values: np.ndarray) -> np.ndarray:
         """The rows of the stable planned cases, by rising `values`, with ties in their order."""

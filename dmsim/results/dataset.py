@@ -14,8 +14,8 @@ import numpy as np
 
 from dmsim.results import schema
 from dmsim.results.collection import Collection
-from dmsim.results.gate import outcomes
-from dmsim.results.journal import Journal
+from dmsim.results.journal import Journal, batch_key
+from dmsim.results.outcomes import outcomes
 from dmsim.results.records import Batch, blank, padded, stack
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Metadata:
 
 def with_finished_work(unfinished: xr.Dataset, path: Path) -> xr.Dataset:
     """Bring an unfinished result up to date from the batches that lie beside it."""
-    journal = Journal(path.resolve(), unfinished.attrs["fingerprint"])
+    journal = Journal(path.resolve(), batch_key(unfinished.attrs))
     if "outcome" in unfinished and not journal.exists():
         return unfinished
 
@@ -67,7 +67,13 @@ def with_finished_work(unfinished: xr.Dataset, path: Path) -> xr.Dataset:
     collection = Collection(unfinished["status"].size, unfinished.sizes["analysis"])
     for phase, batch in journal.read():
         collection.add(phase, batch)
-    return assemble(metadata, collection, complete=False)
+    result = assemble(metadata, collection, complete=False)
+    if "batch_key" in unfinished.attrs:
+        return result
+    # The first release wrote these batches. What they lack is derived, and must not stay blank.
+    later = [name for name, variable in schema.OVER_CASES.items() if variable.default is not None]
+    twins = [schema.SEARCH_PREFIX + name for name in later]
+    return result.drop_vars([name for name in later + twins if name in result.data_vars])
 
 
 def outline(metadata: Metadata, collection: Collection) -> xr.Dataset:
@@ -78,13 +84,12 @@ def outline(metadata: Metadata, collection: Collection) -> xr.Dataset:
 
 
 def assemble(metadata: Metadata, collection: Collection, complete: bool) -> xr.Dataset:
-    wanted = schema.MARGINS | schema.LOOPS[metadata.attrs["loop_kind"]] | schema.VALIDATION
-    wanted |= schema.AMPLITUDE if "amplitude_size" in metadata.coords else {}
+    wanted = schema.held_by(metadata.attrs["loop_kind"], "amplitude_size" in metadata.coords)
     found = collection.found_rows()
     rows = max([collection.planned, *(found + 1)])
     columns = _filled(collection.columns, wanted | schema.FOUND, rows, metadata.sizes)
     applies = metadata.variables["required_on"][1].astype(bool)
-    columns["outcome"] = outcomes(columns["status"], columns["slack"], applies)
+    columns["outcome"] = outcomes(columns, applies, json.loads(metadata.attrs.get("accept", "[]")))
 
     variables, coords = _over_cases(metadata, wanted, columns), {}
     if found.size:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dmsim._text import counted
+from dmsim._notes import LEVELS, Note, campaigns
+from dmsim.results.coverage import coverage_findings
+from dmsim.results.findings import Finding, case_findings
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from dmsim.results.reader import Stored
 
 _NEVER_PASS = {
     "unstable": "unstable",
@@ -18,8 +20,8 @@ _NEVER_PASS = {
     "timeout": "timed out",
     "pending": "not run yet",
 }
-# The margins' notes on a divergence that the band excuses, for a model and for a measurement.
-_DIVERGING = ("slower than the band, though not stable", "slower than the band: the loop diverges")
+# With `contradicted = "fail"` the simulation must have been made, and must not disagree.
+_NEEDS_SIMULATION = (campaigns.CONTRADICTED, campaigns.SIMULATION_FAILED, campaigns.NOT_SIMULATED)
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,16 @@ class Gate:
     """The gate's answer, which is true if it passed.
 
     `failures` are the reasons why it did not, `warnings` are what a reader should know before
-    signing off, and `failing` holds the numbers of the cases at fault.
+    signing off, and `waived` is what `[check] accept` let pass. Each that sums up a kind of note
+    is a `Note`. `failing` holds the numbers of the cases at fault.
     """
 
     failures: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     failing: tuple[int, ...]
+    waived: tuple[Note, ...] = ()
+    # Every kind of note in the result, the worst first.
+    _findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def passed(self) -> bool:
@@ -42,78 +48,84 @@ class Gate:
         return self.passed
 
     def __str__(self) -> str:
-        return "\n".join(["PASS" if self else "FAIL", *self.failures, *self.warnings])
+        waived = (f"Waived: {with_code(note)}" for note in self.waived)
+        reasons = map(with_code, (*self.failures, *self.warnings))
+        return "\n".join(["PASS" if self else "FAIL", *reasons, *waived])
 
 
-def outcomes(status: np.ndarray, slack: np.ndarray, applies: np.ndarray) -> np.ndarray:
-    """Each requirement's outcome over (case, requirement). Only a number can pass, never NaN."""
-    answered = (status == "ok")[:, None]
-    outcome = np.full(slack.shape[:2], "no_answer", dtype=object)
-    outcome[answered & ((slack >= 0) | ~applies).all(axis=2)] = "pass"
-    outcome[answered & ((slack < 0) & applies).any(axis=2)] = "fail"
-    outcome[status == "unstable"] = "fail"
-    outcome[status == "no_trim"] = "no_trim"
-    return outcome
+def with_code(line: str) -> str:
+    """A line of the gate's answer, with the code that would waive it if it has one."""
+    return f"{line} [{line.code}]" if isinstance(line, Note) else line
 
 
-def _holding(texts: np.ndarray, *phrases: str) -> np.ndarray:
-    """Which of the texts hold any of the phrases."""
-    holds = {text: any(phrase in text for phrase in phrases) for text in set(texts.flat)}
-    return np.fromiter(map(holds.get, texts.flat), bool, texts.size).reshape(texts.shape)
-
-
-def judge(cases: xr.Dataset, planned: int) -> Gate:
-    """Judge a flat list of cases, of which those from `planned` on were found by the search."""
-    status = cases["status"].values
-    failing = np.zeros(status.size, dtype=bool)
+def judge(stored: Stored, strict: bool) -> Gate:
+    """Judge every case, those that the search found included. With `strict`, warnings fail."""
+    failing = np.zeros(len(stored), dtype=bool)
     failures: list[str] = []
-    warnings: list[str] = []
-
-    def report(which: Any, what: str, fails: bool = True) -> None:
+    for which, what in _faults(stored):
         if which.any():
-            found = int(which[planned:].sum())
-            searched = f" ({found} found by the search)" if found else ""
-            (failures if fails else warnings).append(
-                f"{counted(int(which.sum()))}{searched}: {what}."
-            )
-            failing[which] |= fails
-
-    ok = status == "ok"
-    for name, outcome in zip(cases["requirement"].values, cases["outcome"].values.T, strict=True):
-        report(ok & (outcome != "pass"), f"requirement {str(name)!r} is missed")
-    for name, what in _NEVER_PASS.items():
-        report(status == name, what)
-    report(ok & np.isnan(cases["alpha"].values).any(axis=1), "a margin is missing")
-    if cases.attrs["no_trim"] == "outside":
-        report(status == "no_trim", "no trim, taken to lie outside the envelope", fails=False)
-    else:
-        report(
-            status == "no_trim",
-            'no trim. If they lie outside the envelope, set no_trim = "outside" under [check]',
-        )
-
-    verdict = cases["verdict"].values
-    report(
-        (verdict == "contradicted").any(axis=1),
-        "simulation CONTRADICTED the linear margin",
-        fails=cases.attrs["contradicted"] == "fail",
-    )
-    report((verdict == "inconclusive").any(axis=1), "simulation was inconclusive", fails=False)
-    unchecked = ok & (verdict == "not_applicable").any(axis=1)
-    report(unchecked, "the perturbation could not be simulated", fails=False)
-    remarked = (verdict == "confirmed") & _holding(cases["verdict_reason"].values, "\n")
-    report(remarked.any(axis=1), "notes qualify the simulation", fails=False)
-    if "amplitude_onset" in cases:
-        lowered = (cases["amplitude_onset"].values < 0.95).any(axis=(1, 2))
-        report(lowered, "a large manoeuvre leaves less than the linear margin", fails=False)
-    diverging = ok & _holding(cases["notes"].values, *_DIVERGING).any(axis=1)
-    report(diverging, "a mode that is NOT STABLE is set aside as slower than the band", fails=False)
-    report(ok & (cases["notes"].values != "").any(axis=1), "notes qualify the margin", fails=False)
-
-    if not cases.attrs["complete"]:
+            failures.append(f"{stored.counted(which)}: {what}.")
+            failing |= which
+    if not stored.dataset.attrs["complete"]:
         failures.append("The run is unfinished. Run the same command again to resume it.")
-    elif not (ok | (status == "unstable")).any():
+    elif not np.isin(stored.cases["status"].values, ("ok", "unstable")).any():
         failures.append("No case could be analysed.")
-    if not cases.sizes["requirement"]:
-        warnings.append("The campaign has no requirement, so any stable case passes.")
-    return Gate(tuple(failures), tuple(warnings), tuple(np.flatnonzero(failing).tolist()))
+
+    findings = sorted([*case_findings(stored), *coverage_findings(stored)], key=_worst_first)
+    warnings, waived = [], []
+    for finding in findings:
+        if finding.note.level == "info":
+            continue
+        if finding.note.code in stored.accept:
+            waived.append(finding.note)
+        elif (at_fault := _at_fault(stored, finding, strict)) is None:
+            warnings.append(finding.note)
+        else:
+            failures.append(finding.note)
+            failing[at_fault] = True
+    cases = tuple(np.flatnonzero(failing).tolist())
+    return Gate(tuple(failures), tuple(warnings), cases, tuple(waived), tuple(findings))
+
+
+def _faults(stored: Stored) -> list[tuple[np.ndarray, str]]:
+    """The cases that fail whatever their notes are, with the reason."""
+    cases = stored.cases
+    status = cases["status"].values
+    ok, faults = status == "ok", []
+    for i, asked in enumerate(stored.requirements):
+        outcome, subject = cases["outcome"].values[:, i], f"requirement {asked.label!r}"
+        missed, by_design = ok & (outcome == "fail"), (cases["slack"].values[:, i] < 0).any(axis=1)
+        faults += [
+            (missed & by_design, f"{subject} is missed"),
+            (missed & ~by_design, f"{subject} is missed by the more detailed model"),
+            (ok & ~missed & (outcome != "pass"), f"{subject} has no answer"),
+        ]
+    faults += [(status == name, what) for name, what in _NEVER_PASS.items()]
+    faults.append((ok & np.isnan(cases["alpha"].values).any(axis=1), "a margin is missing"))
+    if stored.dataset.attrs["no_trim"] != "outside":
+        advice = 'If they lie outside the envelope, set no_trim = "outside" under [check]'
+        faults.append((status == "no_trim", f"no trim. {advice}"))
+    return faults
+
+
+def _worst_first(finding: Finding) -> tuple[int, bool, int]:
+    """By level, then with a contradiction first, then the rarest: it is the easiest to miss."""
+    note = finding.note
+    return -LEVELS.index(note.level), note.code != campaigns.CONTRADICTED.code, finding.cases.size
+
+
+def _at_fault(stored: Stored, finding: Finding, strict: bool) -> np.ndarray | None:
+    """The cases that a finding fails, which may be none in particular; None if it only warns."""
+    code = finding.note.code
+    if code == campaigns.OUTSIDE_ENVELOPE.code:  # The campaign has itself excused these.
+        return None
+    needed = stored.dataset.attrs["contradicted"] == "fail" and any(
+        code == kind.code for kind in _NEEDS_SIMULATION
+    )
+    if strict or needed or code == campaigns.TRIM_HOLE.code:
+        return finding.cases
+    if finding.note.level == "invalid":  # It fails the requirements that needed the number.
+        required = finding.where & stored.dataset["required_on"].values.astype(bool).any(axis=0)
+        if required.any():
+            return np.flatnonzero(required.any(axis=1))
+    return None

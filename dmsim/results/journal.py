@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shutil
 import time
 import zipfile
@@ -11,6 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +45,12 @@ def _folder(out: Path) -> Path:
     return out.with_name(f"{out.name}.parts")
 
 
+def written_by_run(out: Path, path: Path) -> bool:
+    """Whether a file is this result, one that was moved aside, or the dashboard of either."""
+    names = rf"{re.escape(out.stem)}(\.\d{{8}}-[\d-]+)?\.(nc|html)"
+    return path.parent == out.parent and re.fullmatch(names, path.name) is not None
+
+
 def move_aside(out: Path, batches: bool = True) -> Path | None:
     """Rename a result, with its dashboard and its batches. Returns the first that was moved."""
 
@@ -64,25 +72,30 @@ def move_aside(out: Path, batches: bool = True) -> Path | None:
     return moves[present[0]]
 
 
+def batch_key(attrs: Mapping[str, Any]) -> str:
+    """What the batches of the result with these attributes are filed under."""
+    return attrs.get("batch_key") or attrs.get("fingerprint", "")
+
+
 class Journal:
     """The batches of an unfinished run: one file each, in a folder beside the result."""
 
-    def __init__(self, out: Path, fingerprint: str) -> None:
+    def __init__(self, out: Path, key: str) -> None:
         self._folder = _folder(out)
-        self._prefix = fingerprint[:24]
+        self._prefix = key[:24]
         self._files = self._folder / f"{self._prefix}-files.json"
 
     def exists(self, of_any_run: bool = False) -> bool:
         return any(self._folder.glob("*.npz" if of_any_run else f"{self._prefix}-*.npz"))
 
-    def late_files(self) -> dict[str, str] | None:
-        """The hashes of the files that only the cases read; None if their list is damaged."""
+    def model_files(self) -> dict[str, str | None] | None:
+        """The hashes of the files that the batches came from; None if their list is damaged."""
         try:
             return json.loads(self._files.read_bytes())
         except (OSError, ValueError):
             return None
 
-    def write_late_files(self, hashes: Mapping[str, str]) -> None:
+    def write_model_files(self, hashes: Mapping[str, str | None]) -> None:
         with atomic(self._files) as file:
             file.write(json.dumps(hashes).encode())
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import xarray as xr
 from dmsim._errors import InputError
 from dmsim._files import atomic
 from dmsim.results import schema
+from dmsim.results.journal import batch_key
 
 _NEEDED_ATTRIBUTES = (
     "name",
@@ -21,6 +23,7 @@ _NEEDED_ATTRIBUTES = (
     "loop_kind",
     "no_trim",
     "contradicted",
+    "settings",
 )
 
 
@@ -35,7 +38,8 @@ def check_format(dataset: xr.Dataset, subject: str, *, outline: bool = False) ->
             "that this dmsim reads. Upgrade dmsim."
         )
     whole = schema.MARGINS | schema.VALIDATION | schema.RUNS
-    needed = [*(schema.OUTLINE if outline else whole), *schema.PLAN]
+    needed = [name for name, variable in whole.items() if variable.default is None]
+    needed = [*(schema.OUTLINE if outline else needed), *schema.PLAN]
     missing = [name for name in needed if name not in dataset]
     missing += [name for name in _NEEDED_ATTRIBUTES if name not in dataset.attrs]
     if missing:
@@ -83,7 +87,10 @@ class _Spilling(io.RawIOBase):
 def write_result(dataset: xr.Dataset, path: Path) -> None:
     with atomic(path) as file:
         target = _Spilling(file.raw)
-        dataset.to_netcdf(target, engine="h5netcdf")
+        # With a Dask client open, `to_netcdf` would prepare to share the file with its workers,
+        # and so would the store's usual lock.
+        with xr.backends.H5NetCDFStore.open(target, mode="w", lock=threading.Lock()) as store:
+            dataset.dump_to_store(store)
         if target.error:
             raise target.error
 
@@ -102,10 +109,10 @@ def is_result(path: Path) -> bool:
     return "dmsim_format" in _attributes(path)
 
 
-def is_unfinished(path: Path, fingerprint: str) -> bool:
-    """Whether the file is an unfinished result with this fingerprint."""
+def is_unfinished(path: Path, key: str) -> bool:
+    """Whether the file is an unfinished result whose batches are filed under this key."""
     attrs = _attributes(path)
-    return attrs.get("fingerprint") == fingerprint and not attrs["complete"]
+    return batch_key(attrs) == key and not attrs["complete"]
 
 
 def read_result(path: Path) -> xr.Dataset:

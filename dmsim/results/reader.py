@@ -18,13 +18,16 @@ import numpy as np
 import xarray as xr
 
 from dmsim._errors import InputError, check_names
-from dmsim._notes import as_notes
+from dmsim._notes import Note
+from dmsim._notes.campaigns import TRIM_HOLE
+from dmsim._text import counted
 from dmsim.requirements import Requirement, parse_requirement
 from dmsim.results import schema
 from dmsim.results.dataset import with_finished_work
 from dmsim.results.gate import Gate, judge
 from dmsim.results.netcdf import check_format, read_result
-from dmsim.results.records import rebuild_margin
+from dmsim.results.records import notes_from, rebuild_margin
+from dmsim.results.upgrade import upgraded
 
 if TYPE_CHECKING:
     from dmsim.margins.result import DiskMargin
@@ -40,16 +43,18 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     dataset = read_result(Path(path))
     if not dataset.attrs["complete"]:
         dataset = with_finished_work(dataset, Path(path))
+    dataset = upgraded(dataset)
     dataset.encoding["source"] = os.fspath(path)
     return dataset
 
 
-def check_results(result: Result) -> Gate:
+def check_results(result: Result, *, strict: bool = False) -> Gate:
     """Apply the gate of `dmsim check` to a result, or to its path.
 
-    The answer is true if it passed, and lists its `failures` and `warnings` in words.
+    The answer is true if it passed, and lists its `failures`, its `warnings` and what was `waived`.
+    With `strict`, a warning fails too, as it does if the campaign has `[check] strict = true`.
     """
-    return Stored(result).gate
+    return Stored(result, strict).gate
 
 
 def describe(params: Mapping[str, Any]) -> str:
@@ -68,10 +73,13 @@ class Stored:
     name of each parameter that varies to its coordinate, which `dataset` and `cases` both have.
     """
 
-    def __init__(self, result: Result) -> None:
-        self.dataset = result if isinstance(result, xr.Dataset) else open_results(result)
-        check_format(self.dataset, "The dataset")
+    def __init__(self, result: Result, strict: bool = False) -> None:
+        dataset = result if isinstance(result, xr.Dataset) else open_results(result)
+        check_format(dataset, "The dataset")
+        self.dataset = upgraded(dataset)
         attrs = self.dataset.attrs
+        self.strict = strict or bool(attrs["strict"])
+        self.accept: list[str] = json.loads(attrs["accept"])
         self.path = Path(self.dataset.encoding.get("source", f"results/{attrs['name']}.nc"))
         self.case_dimensions: list[str] = json.loads(attrs["case_dimensions"])
         if set(self.dataset["status"].dims) != set(self.case_dimensions):
@@ -118,6 +126,11 @@ class Stored:
             dataset.attrs,
         )
 
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The variables of `cases`, as plain arrays."""
+        return {str(name): variable.values for name, variable in self.cases.variables.items()}
+
     def value(self, name: str, case: int, analysis: str | None = None) -> Any:
         """One case's entry of a variable, for one analysis if it is given."""
         row = self.cases.variables[name].values[case]
@@ -142,6 +155,26 @@ class Stored:
             text += f" ({describe(dict(list(params.items())[:3]))}, ...)"
         return text + (" (found by the search)" if case >= self.planned else "")
 
+    def counted(self, which: np.ndarray) -> str:
+        """How many cases a mask marks, in words. It may have an entry for each analysis."""
+        which = np.asarray(which.reshape(len(self), -1).any(axis=1))
+        found = int(which[self.planned :].sum())
+        return counted(int(which.sum())) + (f" ({found} found by the search)" if found else "")
+
+    @cached_property
+    def slack(self) -> np.ndarray:
+        """Over (case, requirement, analysis): the design's, or the detailed model's if less."""
+        detailed = self.cases["validation_slack"].values.swapaxes(1, 2)
+        return np.fmin(self.cases["slack"].values, detailed)
+
+    @property
+    def model_folder(self) -> Path | None:
+        """The folder from which the attribute `model_files` names its files, if it is known."""
+        attrs = self.dataset.attrs
+        file = attrs.get("model", "").rpartition(":")[0]
+        folder = attrs.get("model_folder", os.path.dirname(file) if file.endswith(".py") else None)
+        return None if folder is None else self.path.resolve().parent / folder
+
     def worst(self, analysis: str, *, stable: bool = False) -> np.ndarray:
         """The numbers of the cases that have a margin, least `alpha` first."""
         alpha = self.cases["alpha"].values[:, self._column(analysis)]
@@ -165,12 +198,13 @@ class Stored:
         outcomes, attrs = set(self.cases["outcome"].values[:, requirement]), self.dataset.attrs
         if "fail" in outcomes:
             return "fail"
-        excused = {"no_trim"} if attrs["no_trim"] == "outside" else set()
+        holes = any(getattr(line, "code", "") == TRIM_HOLE.code for line in self.gate.failures)
+        excused = {"no_trim"} if attrs["no_trim"] == "outside" and not holes else set()
         return "pass" if outcomes - excused == {"pass"} and attrs["complete"] else "not cleared"
 
     @cached_property
     def gate(self) -> Gate:
-        return judge(self.cases, self.planned)
+        return judge(self, self.strict)
 
     def loop(self, case: int) -> Any:
         """The case's `Loop`, or its measured `FrequencyResponseData`; None if it has neither."""
@@ -183,7 +217,7 @@ class Stored:
 
         A, B, C, D = (self.value(f"loop_{name}", case) for name in "abcd")
         n = int(np.isfinite(B[:, 0]).sum())
-        notes = as_notes(self.value("loop_notes", case).splitlines())
+        notes = self._loop_notes(case)
         accuracy = float(self.value("loop_accuracy", case))
         return Loop(A[:n, :n], B[:n], C[:, :n], D, tuple(self.points), dt, notes, accuracy=accuracy)
 
@@ -199,7 +233,11 @@ class Stored:
         values = self.value("response_real", case) + 1j * self.value("response_imag", case)
         response = control.frd(values[..., used], frequency[used], dt=dt)
         response.quality = self.value("response_quality", case)[used]
+        response.notes = self._loop_notes(case)
         return labelled(response, self.points)
+
+    def _loop_notes(self, case: int) -> tuple[Note, ...]:
+        return notes_from(self.value("loop_notes", case), self.value("loop_note_codes", case))
 
     def margin(self, case: int, analysis: str) -> DiskMargin | None:
         """The `DiskMargin` as it was computed; None if the case has no answer."""
@@ -243,12 +281,10 @@ class Stored:
             return None
         if not any(self.value("amplitude_outcome", case, analysis)):
             return None
-        chosen = self.cases[list(schema.AMPLITUDE)].isel(case=case, analysis=self._column(analysis))
+        names = [name for name, v in schema.AMPLITUDE.items() if "amplitude_size" in v.dims]
+        chosen = self.cases[names].isel(case=case, analysis=self._column(analysis))
         sweep = chosen.reset_coords(drop=True).rename(
-            {
-                name: name.removeprefix("amplitude_")
-                for name in (*schema.AMPLITUDE, "amplitude_size")
-            }
+            {name: name.removeprefix("amplitude_") for name in (*names, "amplitude_size")}
         )
         sweep.attrs = {
             "note": "An upper bound on the nonlinear margin, found along one perturbation.",

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from dmsim._notes import as_notes
+from dmsim._notes import Note
 from dmsim.linear.band import Band
 from dmsim.margins.result import DiskMargin
 
@@ -48,6 +49,18 @@ def stack(records: Sequence[Mapping[str, Any]]) -> Batch:
     return batch
 
 
+def note_lines(notes: Iterable[Note]) -> tuple[str, str]:
+    """The notes' words and their codes as they are stored: one a line."""
+    pairs = [(" ".join(note.splitlines()), note.code) for note in notes]
+    return "\n".join(words for words, _ in pairs), "\n".join(code for _, code in pairs)
+
+
+def notes_from(words: str, codes: str) -> tuple[Note, ...]:
+    """The inverse of `note_lines`. Words that lack a code make a note of no known kind."""
+    pairs = zip_longest(words.splitlines(), codes.split(), fillvalue="")
+    return tuple(Note(line, code) if code else Note(line) for line, code in pairs)
+
+
 def rebuild_margin(
     record: Mapping[str, Any],
     column: int,
@@ -63,7 +76,7 @@ def rebuild_margin(
     parts = record["delta_real"][column], record["delta_imag"][column]
     stored = dict(zip(all_points, map(complex, *parts), strict=True))
     delta = {point: stored[point] for point in points if not math.isnan(stored[point].real)}
-    notes = as_notes(record["notes"][column].splitlines())
+    notes = notes_from(record["notes"][column], record["note_codes"][column])
     stable = record["status"] != "unstable" or upper > 0
     dt = float(record["dt"])
     return DiskMargin(alpha, upper, frequency, delta, points, skew, stable, notes, dt, band)

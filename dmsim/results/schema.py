@@ -1,9 +1,14 @@
-"""The variables of the stored result. docs/format.md is the same table in words."""
+"""The variables of the stored result. docs/format.md is the same table in words.
+
+Declaring one here is enough for it to be stored, exported and offered in the dashboard.
+"""
 
 from __future__ import annotations
 
+import math
+from collections import ChainMap
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 FORMAT = 1
 STATUSES = ("ok", "unstable", "no_trim", "error", "timeout", "pending")
@@ -14,11 +19,20 @@ FOUND_PER_SEARCH = 3
 
 
 class Variable(NamedTuple):
-    """One stored variable. `dims` leaves out the cases; text has no `units`."""
+    """One stored variable. `dims` leaves out the cases; text has no `units`.
+
+    `default` is its value in results that were stored before it existed. Only the variables of
+    the first release have none, and a result must hold those.
+    `measure` is its name in the dashboard's menus. Only numbers of which less is worse have one.
+    `exported` is whether the CSV table has it, provided that it has one value for each row there.
+    """
 
     dims: tuple[str, ...]
     units: str | None
     long_name: str
+    default: Any = None
+    measure: str = ""
+    exported: bool = True
 
 
 _EACH = ("analysis",)
@@ -28,24 +42,45 @@ _RESPONSE = ("point", "point_in", "tone")
 MARGINS = {
     "status": Variable((), None, "status of the case"),
     "message": Variable((), None, "why the case has its status"),
-    "alpha": Variable(_EACH, "1", "guaranteed disk margin"),
+    "alpha": Variable(_EACH, "1", "guaranteed disk margin", measure="Disk margin α"),
     "alpha_upper": Variable(_EACH, "1", "size of a destabilizing perturbation"),
     "frequency": Variable(_EACH, "rad/s", "critical frequency"),
-    "gain_margin_db": Variable(_EACH, "dB", "disk gain margin"),
-    "phase_margin_deg": Variable(_EACH, "deg", "disk phase margin"),
+    "gain_margin_db": Variable(_EACH, "dB", "disk gain margin", measure="Disk gain margin"),
+    "phase_margin_deg": Variable(_EACH, "deg", "disk phase margin", measure="Disk phase margin"),
     "delta_real": Variable(("analysis", "point"), "1", "worst perturbation, real part"),
     "delta_imag": Variable(("analysis", "point"), "1", "worst perturbation, imaginary part"),
     "notes": Variable(_EACH, None, "what qualifies the margin"),
     "classical_gain_low": Variable(_EACH, "1", "classical lower gain limit"),
     "classical_gain_high": Variable(_EACH, "1", "classical upper gain limit"),
-    "classical_gain_margin_db": Variable(_EACH, "dB", "classical gain margin"),
-    "classical_phase_margin_deg": Variable(_EACH, "deg", "classical phase margin"),
-    "classical_delay_margin": Variable(_EACH, "s", "classical delay margin"),
+    "classical_gain_margin_db": Variable(
+        _EACH, "dB", "classical gain margin", measure="Classical gain margin"
+    ),
+    "classical_phase_margin_deg": Variable(
+        _EACH, "deg", "classical phase margin", measure="Classical phase margin"
+    ),
+    "classical_delay_margin": Variable(
+        _EACH, "s", "classical delay margin", measure="Delay margin"
+    ),
     "trim": Variable(("signal",), "see signal_unit", "value at the trim"),
-    "dt": Variable((), "s", "sample time of the loop, 0 if continuous"),
-    "loop_notes": Variable((), None, "notes on the trim and the loop"),
+    "dt": Variable((), "s", "sample time of the loop, 0 if continuous", exported=False),
+    "loop_notes": Variable((), None, "notes on the trim and the loop", exported=False),
     "slack": Variable(("requirement", "analysis"), "1", "disk margin beyond the requirement"),
     "outcome": Variable(("requirement",), None, "outcome of the requirement"),
+    "note_codes": Variable(_EACH, None, "code of each note", default=""),
+    "note_level": Variable(_EACH, None, "worst level among the notes", default=""),
+    "loop_note_codes": Variable(
+        (), None, "code of each note on the loop", default="", exported=False
+    ),
+    "time_to_double": Variable(
+        _EACH,
+        "s",
+        "shortest time to double of the modes set aside",
+        default=math.nan,
+        measure="Time to double below the band",
+    ),
+    "unread_parameters": Variable(
+        (), None, "parameters that were set and never read", default="", exported=False
+    ),
 }
 LOOPS = {
     "linear": {
@@ -53,7 +88,9 @@ LOOPS = {
         "loop_b": Variable(("loop_state", "point_in"), "mixed", "B of the sensitivity"),
         "loop_c": Variable(("point", "loop_state_in"), "mixed", "C of the sensitivity"),
         "loop_d": Variable(("point", "point_in"), "mixed", "D of the sensitivity"),
-        "loop_accuracy": Variable((), "1", "relative error of the matrices, 0 if only rounding"),
+        "loop_accuracy": Variable(
+            (), "1", "relative error of the matrices, 0 if only rounding", exported=False
+        ),
     },
     "measured": {
         "response_frequency": Variable(("tone",), "rad/s", "frequency of the measured response"),
@@ -67,6 +104,17 @@ VALIDATION = {
     "verdict_reason": Variable(_EACH, None, "reason for the verdict"),
     "simulated_frequency": Variable(_EACH, "rad/s", "frequency measured in simulation"),
     "onset": Variable(_EACH, "1", "least scale of the perturbation that stops the decay"),
+    "verdict_note_codes": Variable(_EACH, None, "code of each note on the verdict", default=""),
+    "validation_alpha": Variable(
+        _EACH,
+        "1",
+        "disk margin of the more detailed model",
+        default=math.nan,
+        measure="Disk margin α of the detailed model",
+    ),
+    "validation_slack": Variable(
+        ("analysis", "requirement"), "1", "slack of the more detailed model", default=math.nan
+    ),
 }
 AMPLITUDE = {
     "amplitude_onset": Variable(_SIZES, "1", "onset at this size of the manoeuvre"),
@@ -74,8 +122,11 @@ AMPLITUDE = {
     "amplitude_gain_margin_db": Variable(_SIZES, "dB", "gain margin at the onset"),
     "amplitude_phase_margin_deg": Variable(_SIZES, "deg", "phase margin at the onset"),
     "amplitude_outcome": Variable(_SIZES, None, "what the run did at the onset"),
+    "amplitude_message": Variable(
+        _EACH, None, "why the sizes could not all be flown", default="", exported=False
+    ),
 }
-OVER_CASES = MARGINS | LOOPS["linear"] | LOOPS["measured"] | VALIDATION | AMPLITUDE
+OVER_CASES = ChainMap(AMPLITUDE, VALIDATION, LOOPS["measured"], LOOPS["linear"], MARGINS)
 
 # All that the file holds of its cases while they are running. The rest is in the batches.
 OUTLINE = ("status", "message", "alpha")
@@ -106,18 +157,35 @@ PLAN = {
     "required_on": Variable(("requirement", "analysis"), "1", "1 where the requirement applies"),
 }
 
-_ALL = OVER_CASES | RUNS | FOUND | PLAN
-_RESERVED = {"case", "run", "found", *_ALL, *(dim for each in _ALL.values() for dim in each.dims)}
+# The attributes that the first release lacks, with their values for its results.
+ATTRIBUTE_DEFAULTS = {"strict": 0, "accept": "[]", "campaign_notes": "[]", "campaign_files": "{}"}
+
+
+def held_by(loop_kind: str, amplitudes: bool) -> dict[str, Variable]:
+    """The variables over cases that a result holds."""
+    return MARGINS | LOOPS[loop_kind] | VALIDATION | (AMPLITUDE if amplitudes else {})
+
+
+def exported() -> dict[str, Variable]:
+    """The variables with one value for each case, or case and analysis, that a table lists."""
+    return {n: v for n, v in OVER_CASES.items() if v.exported and v.dims in ((), _EACH)}
+
+
+def reserved_names() -> set[str]:
+    """The names that a parameter's coordinate cannot have."""
+    variables = {**OVER_CASES, **RUNS, **FOUND, **PLAN}
+    return {"case", "run", "found", *variables, *(d for v in variables.values() for d in v.dims)}
 
 
 def coordinate_names(parameters: Sequence[str]) -> dict[str, str]:
     """The name under which each parameter is stored: its own, unless that is taken."""
     names: dict[str, str] = {}
+    reserved = reserved_names()
     for parameter in parameters:
         name = parameter.replace("/", "_")
         if name.startswith(SEARCH_PREFIX):
             name = f"param_{name}"
-        while name in _RESERVED or name in names.values():
+        while name in reserved or name in names.values():
             name += "_param"
         names[parameter] = name
     return names

@@ -1,6 +1,7 @@
 """The commands, as a user types them."""
 
 import csv
+import re
 import shlex
 import shutil
 import subprocess
@@ -58,6 +59,8 @@ def test_a_new_workspace_runs_the_f16_envelope(tmp_path):
         assert (result.verdict == "confirmed").sum() >= 10 and "contradicted" not in result.verdict
         worst = result.alpha.sel(analysis="surfaces").min().item()
     assert f"{worst:.4g}" in printed and "MISSED" in printed
+    assert len(printed.splitlines()) <= 24, "the summary fits one screen"
+    assert re.findall(r"\[(\w+)\]$", printed, re.M) == ["outside_envelope", "slow_unstable"]
 
 
 def test_init_never_overwrites():
@@ -92,6 +95,11 @@ def test_exit_statuses(tmp_path):
     write(tmp_path, "[sweep]\ngain = [2, 3]\n[[require]]\nalpha = 0.5")
     command(IN_PROCESS)
     assert "PASS" in command("check results/study.nc")
+    assert "PASS" in command("check results/study.nc --strict")
+    Path("plant.py").write_text("# Edited.")
+    assert "PASS, with warnings" in command("check results/study.nc")
+    assert "stale_result" in command("check results/study.nc --strict", 1)
+    assert "Remedy: Run the campaign again" in command("show results/study.nc --notes")
     printed = command("check result.nc", 1)
     assert "FAIL" in printed and "gain=1.5, bias=0: command misses '6 dB'" in printed
     write(tmp_path, "[fixed]\nbias = 50")
@@ -126,8 +134,8 @@ def test_bad_input_gets_a_message_and_loses_nothing(line, words):
 
 
 def test_notes_and_contradictions_are_plain_to_see(tmp_path):
-    margins = '[margins]\npoints = ["command"]\nband = [1, 10]\n[validate]\nfixed.scale = -1'
-    write(tmp_path, "[[require]]\nalpha = 0.5", margins=margins)
+    margins = '[margins]\npoints = ["command"]\nband = [0.5, 10]\n[validate]\nfixed.scale = -1'
+    write(tmp_path, "", margins=margins)
     for printed in (command(IN_PROCESS), command("check results/study.nc")):
         assert "band's edge" in printed and "CONTRADICTED" in printed
         assert "PASS, with warnings" in printed

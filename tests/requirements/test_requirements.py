@@ -8,7 +8,7 @@ from campaign.workspace import MARGINS, MODEL, assert_same, run, true_alpha, wri
 
 import dmsim
 from dmsim.report.terminal import print_gate
-from dmsim.results.gate import outcomes
+from dmsim.results.outcomes import outcomes
 from dmsim.results.reader import Stored
 
 REQUIREMENTS = """
@@ -56,18 +56,41 @@ def test_a_requirements_band_does_not_excuse_an_unstable_case(tmp_path):
 
 
 def test_a_requirement_applies_only_to_its_analyses(tmp_path):
-    model = MODEL.replace("x.angle + tap", 'x.angle + tap("spare", 0 * x.angle) + tap')
+    # The second loop is 0.5/(s + 1), whose margin is 2. That of the first is 1.
+    model = MODEL.replace("return {", 'return {"lag": tap("spare", -0.5 * x.lag) - x.lag, ')
+    model = model.replace('{"angle": 0.0}', '{"angle": 0.0, "lag": 0.0}')
     margins = MARGINS.replace('"command"', '"command", "spare"')
     result = run(write(tmp_path, '[[require]]\nalpha = 1.5\non = "spare"', model, margins))
-    assert np.isnan(result.slack.sel(analysis="command")).all()
-    assert dmsim.check_results(result)
+    np.testing.assert_allclose(result.slack.squeeze(), [math.nan, 0.5], rtol=1e-6)
+    gate = dmsim.check_results(result)
+    assert gate and [note.code for note in gate.warnings] == ["analysis_without_requirement"]
+    assert "'command'" in gate.warnings[0]
+
+
+@pytest.mark.parametrize("on", ["spare", "both"])
+def test_a_dead_tap_meets_no_requirement(tmp_path, on):
+    model = MODEL.replace("x.angle + tap", 'x.angle + tap("spare", 0 * x.angle) + tap')
+    margins = MARGINS.replace('"command"]', '"spare"]\ngroups = { both = ["command", "spare"] }')
+    result = run(write(tmp_path, f'[[require]]\nalpha = 0.5\non = "{on}"', model, margins))
+    assert result.outcome.item() == "no_answer" and (result.note_level == "invalid").all()
+    gate = dmsim.check_results(result)
+    assert not gate and gate.failing == (0,) and gate.failures[-1].code == "no_feedback"
+
+
+def test_the_kind_may_be_named(tmp_path):
+    result = run(write(tmp_path, '[[require]]\nkind = "disk"\nalpha = 0.75'))
+    assert result.slack.item() == pytest.approx(0.25)
+    with pytest.raises(dmsim.InputError, match=r"require\[1\].*Did you mean 'disk'"):
+        run(write(tmp_path, '[[require]]\nkind = "disc"\nalpha = 1'))
 
 
 def test_only_a_number_passes():
     status = np.array(["ok", "ok", "error", "timeout", "pending", "no_trim"], dtype=object)
     slack = np.array([math.nan, 0, 1, 1, 1, 1]).reshape(-1, 1, 1)
     expected = ["no_answer", "pass", "no_answer", "no_answer", "no_answer", "no_trim"]
-    assert outcomes(status, slack, np.array([[True]]))[:, 0].tolist() == expected
+    cases = {"status": status, "slack": slack, "note_codes": np.full((6, 1), "", object)}
+    cases |= {"validation_slack": slack * math.nan, "validation_alpha": np.full((6, 1), math.nan)}
+    assert outcomes(cases, np.array([[True]]), ())[:, 0].tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -115,18 +138,6 @@ def test_the_search_follows_a_requirements_band(tmp_path):
     assert result.found_target[-1] == "alpha of command from 10 to 100 rad/s"
     assert result.search_gain[-1] == pytest.approx(math.sqrt(101), rel=0.01)
     assert result.found_alpha[-1] == pytest.approx(true_alpha(math.sqrt(101), 10), rel=1e-5)
-
-
-def test_what_qualifies_a_pass_reaches_the_gate_and_its_printout(tmp_path, capsys):
-    margins = '[margins]\npoints = ["command"]\nband = [0.1, 100]\n[validate]\ncases = 0'
-    result = run(write(tmp_path, "[sweep]\ngain = [0.95, 3, 4]", margins=margins))
-    result.verdict[1:, 0] = ["confirmed", "not_applicable"]
-    result.verdict_reason[1:, 0] = ["It agrees.\nThis took a large kick.", "No stable system."]
-    print_gate(Stored(result))
-    text = capsys.readouterr().out
-    assert "PASS, with warnings" in text and "1 case: a mode that is NOT STABLE" in text
-    assert "1 case: notes qualify the simulation" in text and "large kick" in text
-    assert "1 case: the perturbation could not be simulated" in text and "No stable sys" in text
 
 
 def test_a_requirement_is_not_met_while_a_case_that_counts_has_no_trim(tmp_path, capsys):

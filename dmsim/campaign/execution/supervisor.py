@@ -24,7 +24,6 @@ from typing import Any, Protocol
 import dmsim
 from dmsim._errors import InputError
 from dmsim.campaign.execution.worker import IDLE_SECONDS, Job, SideEffects, failure
-from dmsim.campaign.sources.tracking import Opened
 from dmsim.campaign.stages.search import search
 from dmsim.results import schema
 from dmsim.results.records import Batch, Record, stack
@@ -180,8 +179,7 @@ class ProcessGroup:
             Path(copy).write_bytes(contents)
             self._originals[copy] = path
         sources = tuple(replace(each, folder=mirrored(each.folder)) for each in job.sources)
-        files = tuple(mirrored(path, is_folder=False) for path in job.files)
-        return replace(job, folder=mirrored(job.folder), sources=sources, files=files, bundle={})
+        return replace(job, folder=mirrored(job.folder), sources=sources, bundle={})
 
     def start(self, count: int) -> None:
         """Start processes ahead of their first task."""
@@ -221,10 +219,12 @@ class ProcessGroup:
         if self._closed:
             raise InputError("The run has ended.")  # The process was killed, not crashed.
         if self._mirror:
-            seen = own.opened.read, own.opened.written
-            own.opened = Opened(
-                *({self._originals[p] for p in s & self._originals.keys()} for s in seen)
-            )
+            root = os.path.realpath(self._mirror.name)
+            own.opened = [
+                each._replace(path=self._originals.get(each.path, each.path))
+                for each in own.opened
+                if each.path in self._originals or not each.path.startswith(root)
+            ]
             for record in records:
                 if record.get("message", "").startswith(("FileNotFound", "ModuleNotFound")):
                     record["message"] += _SENDING_HINT

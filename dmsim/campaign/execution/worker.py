@@ -19,7 +19,12 @@ import dmsim
 from dmsim.campaign.sources.loading import LoadedModel, Source, describe_error
 from dmsim.campaign.sources.tracking import Opened, watching
 from dmsim.campaign.stages.margins import MarginSettings, analyse
-from dmsim.campaign.stages.validation import ValidationSettings, inconclusive, validate_case
+from dmsim.campaign.stages.validation import (
+    ValidationSettings,
+    failed,
+    sweep_amplitudes,
+    validate_case,
+)
 from dmsim.results.records import Record
 
 # A batch ends after this long, which bounds what an interruption loses and keeps workers even.
@@ -32,7 +37,7 @@ IDLE_SECONDS = 120.0
 class Job:
     """All that a worker needs. `sources` are the model, then the one to simulate if it differs.
 
-    `files` are those known to matter. `bundle` has their contents, for workers that lack them.
+    `bundle` has the contents of the model's files, for workers that lack them.
     `timeouts` are in seconds, by phase.
     """
 
@@ -43,27 +48,28 @@ class Job:
     margins: MarginSettings
     validation: ValidationSettings
     timeouts: dict[str, float]
-    files: tuple[str, ...]
     bundle: dict[str, bytes] | None = None
 
 
 @dataclass
 class SideEffects:
-    """What a model did on the side, since it was last asked."""
+    """The files that a model opened, and the warnings that it gave."""
 
-    opened: Opened = field(default_factory=Opened)
+    opened: list[Opened] = field(default_factory=list)
     warnings: set[str] = field(default_factory=set)
 
     def add(self, other: SideEffects) -> None:
-        self.opened.read |= other.opened.read
-        self.opened.written |= other.opened.written
+        if other.opened:
+            self.opened = list(dict.fromkeys(self.opened + other.opened))
         self.warnings |= other.warnings
 
 
 def failure(phase: str, status: str, message: str) -> Record:
     """The record of work that ended with the `status` error or timeout."""
     if phase == "validation":
-        return inconclusive(f"The simulation failed. {message}")
+        return failed(f"The simulation failed. {message}")
+    if phase == "amplitude":
+        return {"amplitude_message": f"The sweep over `sizes` failed. {message}"}
     return {"status": status, "message": message}
 
 
@@ -72,7 +78,7 @@ class LoadedJob:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._effects = SideEffects(Opened(read=set(job.files)))
+        self._effects = SideEffects()
         with watching(self._effects.opened), warnings.catch_warnings(record=True) as caught:
             self._models = [LoadedModel(source) for source in job.sources]
         self._effects.warnings.update(str(warning.message) for warning in caught)
@@ -80,7 +86,7 @@ class LoadedJob:
     def run(self, phase: str, items: Sequence[Any]) -> Iterator[tuple[Record, SideEffects]]:
         """Work through as many of the items as fit in one batch."""
         deadline = time.monotonic() + BATCH_SECONDS
-        loaded = self._models[-1 if phase == "validation" else 0]
+        loaded = self._models[0 if phase == "case" else -1]
         with loaded.active(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
             for item in items:
@@ -96,7 +102,9 @@ class LoadedJob:
     def _one(self, phase: str, model: Any, item: Any) -> Record:
         try:
             if phase == "validation":
-                return validate_case(model, self._job.validation, item)
+                return validate_case(model, self._job.validation, self._job.margins, item)
+            if phase == "amplitude":
+                return sweep_amplitudes(model, self._job.validation, item)
             return analyse(model, self._job.margins, item)
         except (Exception, SystemExit) as error:
             if type(error).__name__ == "BdbQuit":  # The user has left the debugger.

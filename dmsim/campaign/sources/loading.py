@@ -78,11 +78,15 @@ def describe_error(error: BaseException) -> str:
     return text[:2000]
 
 
+def _is_users_code(path: str) -> bool:
+    return path.endswith(".py") and not is_library(path)
+
+
 def is_users(module: object) -> bool:
     """Whether a module is the user's own Python code."""
     space = getattr(module, "__dict__", {})
     if space.get("__file__"):
-        return space["__file__"].endswith(".py") and not is_library(space["__file__"])
+        return _is_users_code(space["__file__"])
     folders = getattr(space.get("__path__"), "_path", None)
     return isinstance(folders, list) and not any(map(is_library, folders))
 
@@ -145,12 +149,7 @@ class LoadedModel:
         if name.partition(".")[0] not in self._names:
             return None
         spec = PathFinder.find_spec(name, path)
-        if (
-            not spec
-            or not spec.origin
-            or not spec.origin.endswith(".py")
-            or is_library(spec.origin)
-        ):
+        if not (spec and spec.origin and _is_users_code(spec.origin)):
             return None
         spec.loader = _FreshLoader(name, spec.origin)
         return spec

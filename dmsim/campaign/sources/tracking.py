@@ -1,8 +1,12 @@
-"""Which files a model depends on: those that it is seen to read, and those that its code names."""
+"""Which files a model depends on: those that it is seen to open, and those that it names.
+
+Python reports every file that it opens, which gives the exact contents that each case used.
+Compiled libraries open files unseen, but have to be told their names. So any file that the model's
+text could name counts too. That errs toward too many, which at worst starts a run anew.
+"""
 
 from __future__ import annotations
 
-import ast
 import functools
 import importlib.util
 import os
@@ -10,13 +14,14 @@ import re
 import sys
 import sysconfig
 import threading
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, suppress
+from glob import glob
 from pathlib import Path
+from typing import NamedTuple
 
-# Compiled libraries read these without Python seeing it, so naming one counts as reading it.
-OPAQUE = {".dll", ".dylib", ".fmu", ".h5", ".hdf5", ".mat", ".nc", ".parquet", ".so", ".xml"}
+from dmsim._files import MEGABYTE, file_hash
 
 _SYSTEM = ("/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share", "/var/cache", "/System")
 _CACHES = ("~/.cache", "~/.config", "~/.matplotlib", "~/Library/Caches")
@@ -26,7 +31,16 @@ _LIBRARIES = tuple(
     for form in (os.path.abspath, os.path.realpath)
 )
 _INSTALLED = re.compile(r"(site|dist)-packages|\.(dist|egg)-info")
-_WRITING = os.O_WRONLY | os.O_RDWR
+_WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND
+# A file's time of change comes from a coarser clock than time.time().
+_CLOCK_SECONDS = 0.02
+# How many folders deep a path may be, when it is joined from separate words.
+_DEPTH = 4
+_QUOTED = re.compile(r"""(?<=["'])[^"'\n]{1,500}(?=["'])""")
+_FILLED_IN = re.compile(r"\{[^{}\n]*\}|%[\d.]*[a-z]")
+_BARE_FILE_NAME = re.compile(r"(?<![\w./\\:-])[\w./\\:-]{1,500}\.[A-Za-z]\w*")
+_IMPORT = re.compile(r"\bfrom[\w. ]+import *\([^)]*|(?:\bfrom[\w. ]+|^ *|; *)import .*", re.M)
+_MODULE_ENDINGS = (".py", "/__init__.py")
 
 
 def is_library(path: str | os.PathLike[str]) -> bool:
@@ -35,107 +49,97 @@ def is_library(path: str | os.PathLike[str]) -> bool:
     return text.startswith(_LIBRARIES) or _INSTALLED.search(text) is not None
 
 
-@dataclass
-class Opened:
-    """The absolute paths of the user's files that some code opened."""
+class Opened(NamedTuple):
+    """A user's file, with its hash when it was read, or None if it was written.
 
-    read: set[str] = field(default_factory=set)
-    written: set[str] = field(default_factory=set)
+    It is `fresh` if it may be the model's own scratch file, as when a program that the model calls
+    has just written it.
+    """
+
+    path: str
+    digest: str | None
+    fresh: bool = False
 
 
 _watching = threading.local()
 
 
+@functools.lru_cache(maxsize=1024)
+def _hash_of(path: str, *stamp: float) -> str:
+    return file_hash(path)
+
+
 def _on_event(event: str, arguments: tuple) -> None:
-    if event != "open" or (opened := getattr(_watching, "opened", None)) is None:
+    if event != "open" or (watch := getattr(_watching, "watch", None)) is None:
         return
-    if isinstance(arguments[0], int) or is_library(
-        path := os.path.abspath(os.fsdecode(arguments[0]))
-    ):
+    (seen, since), (file, _, flags) = watch, arguments
+    if isinstance(file, int) or is_library(path := os.path.abspath(os.fsdecode(file))):
         return
-    if arguments[2] & _WRITING:
-        opened.written.add(path)
-    elif path.endswith(".pyc"):
-        with suppress(ValueError):
-            opened.read.add(importlib.util.source_from_cache(path))
-    else:
-        opened.read.add(path)
+    with _watched_by(None), suppress(OSError, ValueError):  # Hashing opens the file too.
+        if flags & _WRITING:
+            seen.append(Opened(path, None))
+            return
+        path = importlib.util.source_from_cache(path) if path.endswith(".pyc") else path
+        status = os.stat(path)
+        recent = since <= status.st_mtime <= time.time() + _CLOCK_SECONDS
+        digest = file_hash(path) if recent else _hash_of(path, status.st_mtime, status.st_ctime)
+        seen.append(Opened(path, digest, recent or bool(flags & os.O_RDWR)))
 
 
-@functools.cache
-def _install_hook() -> None:
-    sys.addaudithook(_on_event)
+_install_hook = functools.cache(lambda: sys.addaudithook(_on_event))
 
 
 @contextmanager
-def watching(opened: Opened) -> Iterator[None]:
-    """Record in `opened` the files that this thread opens."""
-    _install_hook()
-    outer, _watching.opened = getattr(_watching, "opened", None), opened
+def _watched_by(watch: tuple[list[Opened], float] | None) -> Iterator[None]:
+    outer, _watching.watch = getattr(_watching, "watch", None), watch
     try:
         yield
     finally:
-        _watching.opened = outer
+        _watching.watch = outer
 
 
-@functools.lru_cache(maxsize=64)
-def _nodes(source: bytes) -> list[ast.AST]:
-    try:
-        tree = ast.parse(source)
-    except (SyntaxError, ValueError):
-        return []
-    kinds = (ast.Import, ast.ImportFrom, ast.Constant, ast.JoinedStr)
-    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
+def watching(seen: list[Opened]) -> AbstractContextManager[None]:
+    """Add to `seen` the files that this thread opens."""
+    _install_hook()
+    return _watched_by((seen, time.time() - _CLOCK_SECONDS))
 
 
-def imported_files(files: Iterable[Path], root: Path) -> set[Path]:
-    """`files`, and the modules under `root` that they import, even inside a function."""
-    found, waiting = set(), list(files)
+def named_files(files: Iterable[Path], words: set[str], root: Path) -> set[Path]:
+    """`files`, those that `words` could name from the folder `root`, and all that these name."""
+    found, waiting = set(), [*files, *_matches(words, {root})]
     while waiting:
-        file = waiting.pop()
-        if file in found or not file.is_file():
-            continue
-        found.add(file)
-        for node in _nodes(file.read_bytes()):
-            if isinstance(node, ast.Import):
-                base, names = root, [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                base = Path(os.path.normpath(file.joinpath(*[".."] * node.level)))
-                base = base if node.level else root
-                names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
-            else:
-                continue
-            for name in names:
-                place = base
-                for part in filter(None, name.split(".")):
-                    place /= part
-                    waiting += [place / "__init__.py", place.with_name(f"{part}.py")]
+        if (file := waiting.pop()) not in found and file.is_file():
+            found.add(file)
+            waiting += _matches(_words_in(file) | words, {file.parent, root})
     return found
 
 
-def named_files(code: Path, texts: Iterable[str] = ()) -> set[Path]:
-    """The files near a module that its strings, or `texts`, could name.
+def _words_in(file: Path) -> set[str]:
+    """What could be a name in code or in a configuration, with * for a part that is filled in."""
+    try:
+        text = file.read_text("utf-8") if file.stat().st_size < MEGABYTE else ""
+    except (OSError, UnicodeDecodeError):
+        return set()
+    if file.suffix != ".py":
+        return set(_QUOTED.findall(text) + _BARE_FILE_NAME.findall(text))
+    words = set(_QUOTED.findall(text + _FILLED_IN.sub("*", text)))
+    words |= {word for line in _IMPORT.findall(text) for word in re.findall(r"\w+", line)}
+    modules = {f"{word}{end}" for word in words if word.isidentifier() for end in _MODULE_ENDINGS}
+    return words | modules | {os.environ[word] for word in words & os.environ.keys()}
 
-    This errs towards too many. It finds data that only some cases read, for sending to a cluster.
-    """
-    words = set(texts)
-    for node in _nodes(code.read_bytes()):
-        if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            words.add(re.sub(r"\{[^}]*\}|%\d*[ds]", "*", node.value))
-        elif isinstance(node, ast.JoinedStr):
-            words.add("".join(str(getattr(p, "value", "")) if isinstance(p, ast.Constant) else "*"
-                              for p in node.values))  # fmt: skip
-    words = {word for word in words if re.fullmatch(r"[\w.*][\w .+*/()-]{0,200}", word)}
-    patterns = {word for word in words if re.search(r"\*.*\.\w+$", word) and "**" not in word}
+
+def _matches(words: set[str], near: set[Path]) -> set[Path]:
+    """The user's files that the words lead to, one after another, from these folders or beside."""
+    words = {re.sub(r"\\+", "/", word).rpartition("*/")[2] for word in words if word.isprintable()}
     plain = {word for word in words if "*" not in word and word.strip("./")}
-    plain |= {f"{word}.py" for word in plain} | {code.stem + w for w in plain if w[0] == "."}
-
-    near = {code.parent}
-    wider = {code.parent.parent, Path.cwd()}
-    for _ in range(3):
-        near |= {
-            base / word for base in near | wider for word in plain if os.path.isdir(base / word)
-        }
-    found = {base / word for base in near | wider for word in plain}
-    found |= {match for base in near for pattern in patterns for match in base.glob(pattern)}
-    return {Path(os.path.normpath(path)) for path in found if os.path.isfile(path)}
+    patterns = [f"*{w}" if w[0] == "." else w for w in words if re.fullmatch(r"(.*\*.*)?\.\w+", w)]
+    found: set[str] = set()
+    reached = near | {Path.cwd()} | {folder.parent for folder in near}
+    for _ in range(_DEPTH):
+        paths = {os.path.join(folder, word) for folder in reached for word in plain}
+        reached = {Path(path) for path in paths if os.path.isdir(path) and not is_library(path)}
+        found, near = found | paths, near | reached
+    found |= {str(f / name) for f in near for each in patterns for name in glob(each, root_dir=f)}
+    files = (os.path.normpath(p) for p in found if os.path.isfile(p) and not is_library(p))
+    # An empty file holds no data, and is most likely a flag or a lock that comes and goes.
+    return {Path(path) for path in files if os.path.getsize(path) or path.endswith(".py")}

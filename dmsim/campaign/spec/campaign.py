@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dmsim._errors import InputError
-from dmsim._files import read_text
+from dmsim._files import file_hash, read_text
 from dmsim.campaign.spec.settings import Settings, parse_settings
 
 # In `[0,25, 0,35]` TOML sees four whole numbers.
@@ -40,6 +40,8 @@ class Campaign:
         self._source = "Campaign"
         self._warnings: set[str] = set()
         self._folder = Path.cwd()
+        # The campaign's own file, if it has one, with its hash.
+        self._file: dict[Path, str] = {}
         self._text = json.dumps(_plain(data), indent=2, ensure_ascii=False)
         self.name: str = self._settings.name or "campaign"
 
@@ -52,6 +54,7 @@ class Campaign:
         campaign._source = str(path)
         campaign._folder = path.resolve().parent
         campaign._text = read_text(path)
+        campaign._file = {path.resolve(): file_hash(path)}
         data = _parse_toml(campaign._text, path)
         campaign._settings = parse_settings(data, str(path))
         campaign._warnings = encoding_warnings(path, data)

@@ -14,6 +14,7 @@ import numpy as np
 
 from dmsim._errors import InputError, check_names, unknown_name
 from dmsim._files import MEGABYTE, read_text
+from dmsim._notes import Note
 from dmsim.adapters.delimited import TextTable, read_table
 from dmsim.campaign.spec.settings import MOST_CASES, CaseFile, Disperse, Settings, too_many_cases
 
@@ -26,12 +27,14 @@ class Cases:
     """Parameter values: `grid` has an axis for each, and `rows` an entry for each `case`.
 
     `sources` says where each of them came from; `fixed` holds those that never vary.
+    `notes` name the lines of a case list that were not read.
     """
 
     grid: dict[str, np.ndarray]
     rows: dict[str, np.ndarray]
     fixed: dict[str, Any]
     sources: dict[str, str]
+    notes: tuple[Note, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,7 +53,7 @@ class Cases:
 
 def build_cases(settings: Settings, defaults: Mapping[str, Any], folder: Path) -> Cases:
     """The campaign's cases, checked against the model's parameters and their `defaults`."""
-    listed = _listed(settings.cases, defaults, folder)
+    listed, notes = _listed(settings.cases, defaults, folder)
     length = len(next(iter(listed.values()))) if listed else 1
     if length * settings.unlisted_count > MOST_CASES:
         raise too_many_cases(length * settings.unlisted_count)
@@ -80,6 +83,7 @@ def build_cases(settings: Settings, defaults: Mapping[str, Any], folder: Path) -
         | {name: np.tile(column(name, values), length) for name, values in drawn.items()},
         fixed=dict(settings.fixed),
         sources={name: source for name, source in sources.items() if source in given},
+        notes=notes,
     )
 
 
@@ -96,9 +100,11 @@ def check_values(name: str, values: Sequence[Any], default: Any) -> None:
             raise InputError(f"The parameter {name!r} takes {kind}, not {value!r}.")
 
 
-def _listed(cases: Any, defaults: Mapping[str, Any], folder: Path) -> dict[str, list[Any]]:
+def _listed(
+    cases: Any, defaults: Mapping[str, Any], folder: Path
+) -> tuple[dict[str, list[Any]], tuple[Note, ...]]:
     if not isinstance(cases, CaseFile):
-        return {name: [case[name] for case in cases] for name in (cases or [{}])[0]}
+        return {name: [case[name] for case in cases] for name in (cases or [{}])[0]}, ()
 
     def parameter(heading: str) -> str | None:
         if heading in defaults:
@@ -111,10 +117,15 @@ def _listed(cases: Any, defaults: Mapping[str, Any], folder: Path) -> dict[str, 
     # Counting lines is far quicker than parsing them. Twice the limit allows for blank ones.
     if (lines := read_text(path, _LARGEST_LIST).count("\n")) > 2 * MOST_CASES:
         raise too_many_cases(lines - 1)
-    table = read_table(path, lambda cell: parameter(cell) is not None, _LARGEST_LIST)
+    ignored = {name.casefold() for name in cases.ignore}
+    table = read_table(
+        path,
+        lambda cell: parameter(cell) is not None,
+        _LARGEST_LIST,
+        is_label=lambda heading: heading.casefold() in ignored,
+    )
     if len(table.rows) > MOST_CASES:
         raise too_many_cases(len(table.rows))
-    ignored = {name.casefold() for name in cases.ignore}
     columns: dict[str, list[Any]] = {}
     for index, heading in enumerate(table.header):
         name = parameter(heading)
@@ -132,7 +143,13 @@ def _listed(cases: Any, defaults: Mapping[str, Any], folder: Path) -> dict[str, 
         columns[name] = _read_column(table, index, defaults[name])
     if not columns:
         raise InputError(f"{path} has no column for any parameter. Ignore fewer columns.")
-    return columns
+    for row, line in zip(table.rows, table.lines, strict=True):
+        # In a list of text alone, nothing else would show a header whose columns have moved.
+        if len(row) > 1 and sorted(row) == sorted(table.header):
+            raise InputError(
+                f"{path}, line {line}: the columns change their order here. Keep one order."
+            )
+    return columns, table.notes
 
 
 def _read_column(table: TextTable, index: int, default: Any) -> list[Any]:

@@ -13,6 +13,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 
 from dmsim._errors import InputError, check_names
 from dmsim._keys import Band, Name, Names, Number, Positive, Section, SomeNames, distinct, listed
+from dmsim._notes import KINDS
+from dmsim._notes.campaigns import CONTRADICTED
+from dmsim._notes.margins import UNSTABLE
 from dmsim.requirements import Requirement, parse_requirement
 
 MOST_CASES = 1_000_000
@@ -196,6 +199,20 @@ class Run(Section):
 class Check(Section):
     no_trim: Literal["fail", "outside"] = "fail"
     contradicted: Literal["warn", "fail"] = "warn"
+    strict: bool = False
+    accept: Names = []
+
+    @model_validator(mode="after")
+    def _can_be_waived(self) -> Self:
+        check_names("note code", self.accept, KINDS)
+        if UNSTABLE.code in self.accept:
+            raise InputError(
+                "An unstable case cannot be accepted. To set a slow mode aside, give [margins] a "
+                "`band` that starts above it."
+            )
+        if self.contradicted == "fail" and CONTRADICTED.code in self.accept:
+            raise InputError('`accept` waives what contradicted = "fail" forbids. Choose one.')
+        return self
 
 
 class CaseFile(Section):

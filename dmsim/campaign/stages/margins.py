@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 import dmsim
-from dmsim._notes import Note
-from dmsim._notes.margins import UNSTABLE
+from dmsim._notes import Note, worst_level
+from dmsim._notes.margins import SLOW_UNSTABLE, UNSTABLE
 from dmsim.linear.band import Band
 from dmsim.margins.result import DiskMargin
+from dmsim.modeling.operating_point import unread_parameters
 from dmsim.modeling.stepped import UnsettledError
 from dmsim.requirements import Analysis, Requirement
-from dmsim.results.records import Record
+from dmsim.results.records import Record, note_lines
 
 _STORED_FIELDS = ("alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg")
 
@@ -47,53 +48,56 @@ def analyse(model: Any, wanted: MarginSettings, params: Mapping[str, Any]) -> Re
         return {"status": "error" if unsettled else "no_trim", "message": str(error)}
     at_trim = {**op.signals, **op.inputs, **op.states}
     record: Record = {"trim": np.array([at_trim.get(s, math.nan) for s in wanted.signals], float)}
+    unread = unread_parameters(op) & {*params, *wanted.fixed} if params or wanted.fixed else ()
+    record["unread_parameters"] = "\n".join(sorted(unread))
     loop, stored = _linearized(op, wanted) if wanted.measure is None else _measured(op, wanted)
     record |= stored
 
     def margin_at(points: tuple[str, ...]) -> DiskMargin:
         if loop is None:
-            return DiskMargin(
-                0.0,
-                0.0,
-                math.nan,
-                {},
-                points,
-                wanted.skew,
-                False,
-                (Note(stored["message"], UNSTABLE.code),),
-            )
+            note = Note(stored["message"], UNSTABLE.code)
+            return DiskMargin(0.0, 0.0, math.nan, {}, points, wanted.skew, False, (note,))
         return dmsim.disk_margin(loop, points, skew=wanted.skew, band=wanted.band, tol=wanted.tol)
 
     margins = {name: margin_at(points) for name, points in wanted.analyses.items()}
     notes = {name: list(margin.notes) for name, margin in margins.items()}
     unstable = [margin for margin in margins.values() if not margin.stable]
     record["status"] = "unstable" if unstable else "ok"
-    record["message"] = " ".join(unstable[0].notes) or "Unstable." if unstable else ""
+    reasons = [note for note in unstable[0].notes if note.level != "info"] if unstable else []
+    record["message"] = " ".join(reasons)
     slack = [
         hold_against(wanted, name, Analysis(loop, margin, not unstable, wanted.tol), notes[name])
         for name, margin in margins.items()
     ]
     record["slack"] = np.array(slack).T
-    record["notes"] = np.array(["\n".join(each) for each in notes.values()], dtype=object)
-    return record | _disk_columns(list(margins.values()), wanted) | _classical_columns(loop, wanted)
+    record |= _disk_columns(list(margins.values()), wanted) | _classical_columns(
+        loop, wanted, notes
+    )
+    return record | _note_columns(list(notes.values()))
+
+
+def _loop_columns(dt: float, notes: Sequence[Note]) -> Record:
+    words, codes = note_lines(notes)
+    return {"dt": float(dt), "loop_notes": words, "loop_note_codes": codes}
 
 
 def _linearized(op: Any, wanted: MarginSettings) -> tuple[Any, Record]:
     loop = dmsim.linearize(op, list(wanted.points))
     record: Record = {"loop_a": loop.A, "loop_b": loop.B, "loop_c": loop.C, "loop_d": loop.D}
-    record |= {"loop_accuracy": float(loop.accuracy), "loop_notes": "\n".join(loop.notes)}
-    return loop, record | {"dt": float(loop.dt)}
+    record["loop_accuracy"] = float(loop.accuracy)
+    return loop, record | _loop_columns(loop.dt, loop.notes)
 
 
 def _measured(op: Any, wanted: MarginSettings) -> tuple[Any, Record]:
     """The measured loop; None, with a message, if it diverges and so cannot be measured."""
     from dmsim.simulation.multisine import UnstableError, measure_loop
 
-    record: Record = {"dt": float(op.model.dt), "loop_notes": "\n".join(op.notes)}
     try:
         loop = measure_loop(op, list(wanted.points), **(wanted.measure or {}))
     except UnstableError as error:
-        return None, record | {"message": str(error)}
+        return None, _loop_columns(op.model.dt, op.notes) | {"message": str(error)}
+    loop.notes = tuple(dict.fromkeys([*op.notes, *loop.notes]))
+    record = _loop_columns(op.model.dt, loop.notes)
     record |= {"response_frequency": loop.omega, "response_quality": loop.quality}
     return loop, record | {"response_real": loop.frdata.real, "response_imag": loop.frdata.imag}
 
@@ -120,11 +124,25 @@ def _disk_columns(margins: Sequence[DiskMargin], wanted: MarginSettings) -> Reco
     return columns | {"delta_real": delta.real, "delta_imag": delta.imag}
 
 
-def _classical_columns(loop: Any, wanted: MarginSettings) -> Record:
+def _classical_columns(loop: Any, wanted: MarginSettings, notes: dict[str, list[Note]]) -> Record:
+    """The classical margins of the single points. Adds to `notes` the kinds that only they have."""
     names = ("gain_low", "gain_high", "gain_margin_db", "phase_margin_deg", "delay_margin")
     table = np.full((len(names), len(wanted.analyses)), math.nan)
-    for column, points in enumerate(wanted.analyses.values()):
+    for column, (analysis, points) in enumerate(wanted.analyses.items()):
         if len(points) == 1 and loop is not None:
             found = dmsim.classical_margins(loop, points[0], band=wanted.band)
             table[:, column] = (*found.gain_range, *(getattr(found, name) for name in names[2:]))
+            known = {note.code for note in notes[analysis]}
+            notes[analysis] += [note for note in found.notes if note.code not in known]
     return {f"classical_{name}": row for name, row in zip(names, table, strict=True)}
+
+
+def _note_columns(notes: Sequence[Sequence[Note]]) -> Record:
+    words, codes = zip(*map(note_lines, notes), strict=True)
+    texts = {"notes": words, "note_codes": codes, "note_level": list(map(worst_level, notes))}
+    doubling = [
+        min((note._facts["time_to_double"] for note in SLOW_UNSTABLE.among(each)), default=math.nan)
+        for each in notes
+    ]
+    columns = {name: np.array(each, dtype=object) for name, each in texts.items()}
+    return columns | {"time_to_double": np.array(doubling)}

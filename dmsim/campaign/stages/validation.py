@@ -11,9 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import dmsim
+from dmsim._notes import Note
+from dmsim._notes.campaigns import SIMULATION_FAILED
+from dmsim.campaign.sources.loading import describe_error
+from dmsim.campaign.stages.margins import MarginSettings, hold_against
 from dmsim.margins.result import DiskMargin
+from dmsim.requirements import Analysis
 from dmsim.results import schema
-from dmsim.results.records import Record, stack
+from dmsim.results.outcomes import invalid
+from dmsim.results.records import Record, note_lines, stack
 
 if TYPE_CHECKING:
     from dmsim.simulation.recording import Recording
@@ -23,13 +29,18 @@ _MOST_STEPS = 600
 
 @dataclass(frozen=True)
 class ValidationSettings:
-    """How to validate. `inputs` holds each input's [time, value] corners."""
+    """How to validate. `inputs` holds each input's [time, value] corners.
+
+    `detailed` is whether the model that is simulated differs from the one that was analysed.
+    """
 
     fixed: dict[str, Any]
     initial: dict[str, float]
     inputs: dict[str, list[list[float]]]
     sizes: tuple[float, ...] = ()
     signals: tuple[str, ...] = ()
+    detailed: bool = False
+    accept: tuple[str, ...] = ()
 
     def manoeuvre(self, size: float = 1.0) -> dict[str, Any]:
         """The arguments `initial` and `inputs` of a simulation."""
@@ -47,35 +58,80 @@ class ValidationTask(NamedTuple):
     """A margin to validate at a case's parameters. Runs are kept if `keep`, or if they disagree."""
 
     params: dict[str, Any]
+    analysis: str
     margin: DiskMargin
     keep: bool
 
 
-def inconclusive(reason: str) -> Record:
-    return {"verdict": "inconclusive", "verdict_reason": reason}
+def failed(reason: str) -> Record:
+    """The record of a validation that could not be made."""
+    return _verdict("inconclusive", reason, [SIMULATION_FAILED()])
 
 
-def validate_case(model: Any, wanted: ValidationSettings, task: ValidationTask) -> Record:
+def _verdict(verdict: str, reason: str, notes: Sequence[Note]) -> Record:
+    words, codes = note_lines(notes)
+    lines = "\n".join(filter(None, [" ".join(reason.split()), words]))
+    return {"verdict": verdict, "verdict_reason": lines, "verdict_note_codes": codes}
+
+
+def validate_case(
+    model: Any, wanted: ValidationSettings, margins: MarginSettings, task: ValidationTask
+) -> Record:
     """One validation's record. The model's own errors pass through."""
     try:
         op = dmsim.trim(model, **wanted.fixed, **task.params)
     except dmsim.TrimError as error:
-        return inconclusive(f"The model to be simulated has no trim here. {error}")
-    validation = dmsim.validate(op, task.margin, **wanted.manoeuvre())
-    record: Record = {
-        "verdict": validation.verdict,
-        "verdict_reason": "\n".join(filter(None, [validation.reason, *validation.notes])),
-        "simulated_frequency": float(validation.frequency),
-        "onset": float(validation.onset),
-    }
+        return failed(f"The model to be simulated has no trim here. {error}")
+    notes: list[Note] = []
+    record = _own_margin(op, wanted, margins, task, notes) if wanted.detailed else {}
+    try:
+        validation = dmsim.validate(op, task.margin, **wanted.manoeuvre())
+    except Exception as error:
+        if not record:
+            raise
+        # The detailed model's own margin may miss a requirement, so it must not be lost.
+        return record | failed(f"The simulation failed. {describe_error(error)}")
+    known = {note.code for note in validation.notes}
+    notes = [*validation.notes, *(note for note in notes if note.code not in known)]
+    record |= _verdict(validation.verdict, validation.reason, notes)
+    record |= {"simulated_frequency": float(validation.frequency), "onset": float(validation.onset)}
     if validation._recordings and (task.keep or validation.verdict == "contradicted"):
         lead, record["kept"] = task.margin.points[0], int(task.keep)
         runs = [validation._recordings.get(scale) for scale in schema.SCALES]
         record |= stack([{} if r is None else _thinned(r, wanted.signals, lead) for r in runs])
-    if wanted.sizes and validation.verdict != "not_applicable":
-        sweep = dmsim.margin_vs_amplitude(op, task.margin, wanted.sizes, **wanted.manoeuvre())
-        record |= {name: sweep[name.removeprefix("amplitude_")].values for name in schema.AMPLITUDE}
     return record
+
+
+def _own_margin(
+    op: Any,
+    wanted: ValidationSettings,
+    margins: MarginSettings,
+    task: ValidationTask,
+    notes: list[Note],
+) -> Record:
+    """The detailed model's own margin and slack, if it can be linearized. Adds to `notes`.
+
+    A run tries only the design's worst perturbation, and this model's may be quite another.
+    """
+    if not isinstance(op.model, dmsim.Model):
+        return {}
+    points, skew, band, tol = task.margin.points, margins.skew, margins.band, margins.tol
+    loop = dmsim.linearize(op, points)
+    margin = dmsim.disk_margin(loop, points, skew=skew, band=band, tol=tol)
+    own = list(margin.notes)
+    slack = hold_against(margins, task.analysis, Analysis(loop, margin, margin.stable, tol), own)
+    if invalid(np.array(note_lines(own)[1]), wanted.accept):
+        slack[:] = math.nan
+    notes += [note._prefixed("In the detailed model") for note in own if note.level == "invalid"]
+    return {"validation_alpha": float(margin.alpha), "validation_slack": slack}
+
+
+def sweep_amplitudes(model: Any, wanted: ValidationSettings, task: ValidationTask) -> Record:
+    """The margin against amplitude. It is work of its own, so that it cannot cost a verdict."""
+    op = dmsim.trim(model, **wanted.fixed, **task.params)
+    sweep = dmsim.margin_vs_amplitude(op, task.margin, wanted.sizes, **wanted.manoeuvre())
+    names = [name for name, each in schema.AMPLITUDE.items() if "amplitude_size" in each.dims]
+    return {name: sweep[name.removeprefix("amplitude_")].values for name in names}
 
 
 def _thinned(run: Recording, signals: Sequence[str], lead: str) -> Mapping[str, Any]:

@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import json
 import math
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dmsim._notes import KINDS
 from dmsim.margins.disk import Disk
+from dmsim.results import schema
+from dmsim.results.gate import with_code
 from dmsim.results.reader import Stored
 
-_NUMBERS = (
-    "alpha", "alpha_upper", "frequency", "gain_margin_db", "phase_margin_deg",
-    "classical_gain_low", "classical_gain_high", "classical_gain_margin_db",
-    "classical_phase_margin_deg", "classical_delay_margin", "simulated_frequency", "onset",
-    "slack", "trim", "dt",
+_TEXTS = (
+    "status", "message", "notes", "note_codes", "loop_notes", "loop_note_codes", "outcome",
+    "verdict", "verdict_reason",
 )  # fmt: skip
-_TEXTS = ("status", "message", "notes", "loop_notes", "outcome", "verdict", "verdict_reason")
-# A number or a list of them, but not a lone 0, which tells an integrator from a slow divergence.
-_NUMERAL = r"[-+]?\d[\d.]*(?:e[-+]?\d+)?j?"
-_NUMERALS = re.compile(rf"(?<![\w.])(?!0(?![\d.]|, [-\d]| ±)){_NUMERAL}(?:(?:,| ±) {_NUMERAL})*")
 _ANY_CASE = -987654321
 
 
@@ -33,6 +29,13 @@ def overview(stored: Stored) -> dict[str, Any]:
     onset = cases["onset"].values
     if "amplitude_onset" in cases:
         onset = np.fmin(onset, np.fmin.reduce(cases["amplitude_onset"].values, axis=2))
+    tabled = {n: v for n, v in schema.exported().items() if v.units is not None and n in cases}
+    shape = len(stored), len(stored.analyses)
+    numbers = {
+        name: np.broadcast_to(cases[name].values.reshape(len(stored), -1), shape) for name in tabled
+    }
+    numbers |= {"slack": stored.slack, "trim": cases["trim"].values, "dt": cases["dt"].values}
+    numbers["least_onset"] = onset
     return {
         "name": str(attrs["name"]),
         "count": len(stored),
@@ -45,12 +48,17 @@ def overview(stored: Stored) -> dict[str, Any]:
         "analyses": [_analysis(stored, name) for name in stored.analyses],
         "requirements": [_requirement(stored, i) for i in range(len(stored.requirements))],
         "signals": [list(map(str, row)) for row in zip(*signals, strict=True)],
-        "numbers": {name: cases[name].values for name in _NUMBERS} | {"least_onset": onset},
+        "numbers": numbers,
+        "exported": list(tabled),
+        "measures": _measures(tabled, numbers),
+        "levels": {code: kind.level for code, kind in KINDS.items()},
         "texts": {name: _coded(cases[name].values) for name in _TEXTS},
         "gate": {
             "passed": gate.passed,
+            "strict": stored.strict,
             "failures": gate.failures,
-            "warnings": gate.warnings,
+            "warnings": [{"text": note, "code": note.code} for note in gate.warnings],
+            "waived": [with_code(note) for note in gate.waived],
             "failing": gate.failing,
         },
         "notes": _kinds_of_note(stored),
@@ -58,6 +66,17 @@ def overview(stored: Stored) -> dict[str, Any]:
         "ticks": _margin_ticks(stored.skew),
         "provenance": provenance(stored),
     }
+
+
+def _measures(variables: dict[str, schema.Variable], numbers: dict) -> list[dict[str, str]]:
+    """What the map and the table can show: alpha, and each other measure that some case has."""
+    offered = [(name, each.measure, each.units) for name, each in variables.items() if each.measure]
+    offered.append(("least_onset", "Least onset in simulation", "1"))
+    return [
+        {"key": key, "name": name, "unit": "" if unit == "1" else str(unit)}
+        for key, name, unit in offered
+        if key == "alpha" or not np.isnan(numbers[key]).all()
+    ]
 
 
 def _coded(texts: np.ndarray) -> dict[str, Any]:
@@ -97,7 +116,7 @@ def _requirement(stored: Stored, index: int) -> dict[str, Any]:
     counts = {
         name: int((outcome == name).sum()) for name in ("pass", "fail", "no_trim", "no_answer")
     }
-    slack = stored.cases["slack"].values[:, index]
+    slack = stored.slack[:, index]
     worst = None
     if not np.isnan(slack).all():
         order = np.argsort(slack, axis=None, kind="stable")
@@ -118,20 +137,19 @@ def _requirement(stored: Stored, index: int) -> dict[str, Any]:
 
 
 def _kinds_of_note(stored: Stored) -> list[dict[str, Any]]:
-    """Notes that differ only in their numbers, each with its cases and the thinnest example."""
-    notes, alpha = stored.cases["notes"].values, stored.cases["alpha"].values
-    noted = (notes != "") & (stored.cases["status"].values == "ok")[:, None]
-    kinds: dict[str, dict[str, Any]] = {}
-    patterns: dict[str, str] = {}
-    for case, column in np.argwhere(noted)[np.argsort(alpha[noted], kind="stable")].tolist():
-        for line in notes[case, column].splitlines():
-            if line not in patterns:
-                patterns[line] = _NUMERALS.sub("#", line)
-            example = {"text": line, "at": [case, column], "cases": set()}
-            kinds.setdefault(patterns[line], example)["cases"].add(case)
-    # A note that every case carries says the least, so the rarest come first.
-    rarest = sorted(kinds.values(), key=lambda kind: len(kind["cases"]))
-    return [kind | {"cases": len(kind["cases"])} for kind in rarest]
+    """Each kind of note once, the worst first, with the case that matters most."""
+    return [
+        {
+            "code": finding.note.code,
+            "level": finding.note.level,
+            "waived": finding.note in stored.gate.waived,
+            "summary": finding.note,
+            "remedy": finding.note.remedy,
+            "at": finding.example,
+            "detail": finding.detail,
+        }
+        for finding in stored.gate._findings
+    ]
 
 
 def _found(stored: Stored) -> list[dict[str, Any]]:

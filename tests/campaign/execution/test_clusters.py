@@ -11,7 +11,7 @@ import psutil
 import pytest
 from campaign import workspace
 from campaign.workspace import MODEL, assert_same, calls, run, true_alpha, wait_for, write
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import dmsim
 
@@ -31,7 +31,7 @@ model = dmsim.Model(
     states={"angle": 0.0},
     params={"gain": 3.0},
 )
-print(Plan(dmsim.Campaign(model, margins={"points": ["command"]})).fingerprint)
+print(Plan(dmsim.Campaign(model, margins={"points": ["command"]})).batch_key)
 """
 
 
@@ -103,6 +103,15 @@ def test_a_cluster_gets_the_files_and_survives_the_loss_of_a_worker(tmp_path, cl
     np.testing.assert_allclose(result.alpha[:, 0], [true_alpha(2), true_alpha(5)], rtol=1e-6)
     assert cluster.status == "running"
     assert list(cluster.run(lambda: len(psutil.Process().children())).values()) == [0]
+
+
+def test_an_ordinary_client_may_be_open_while_results_are_written_and_read(tmp_path):
+    here = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    here |= {"worker_dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, processes=False, **here) as local, Client(local) as client:
+        for where in ({"client": client}, {"workers": 0}):
+            run(write(tmp_path, ""), **where)
+            assert dmsim.open_results(tmp_path / "study.nc").alpha.item() == pytest.approx(1)
 
 
 def test_results_do_not_depend_on_the_workers(tmp_path):

@@ -136,3 +136,54 @@ def test_thinning_keeps_every_peak():
     signal = np.sin(np.linspace(0, 200 * np.pi, 29_901))  # An even stride of 299 would alias.
     kept = signal[peak_steps(signal)]
     assert len(kept) <= 600 and (kept > 0.999).sum() >= 100 and (kept < -0.999).sum() >= 100
+
+
+@pytest.mark.parametrize(("scale", "outcome"), [(0.9, "pass"), (0.6, "fail"), (0.2, "fail")])
+def test_the_detailed_models_own_margin_is_held_against_the_requirements(tmp_path, scale, outcome):
+    keys = "[[require]]\nalpha = 0.8\n[[require]]\nband = [10, 100]\nalpha = 0.8"
+    result = run(write(tmp_path, keys, margins=VALIDATE + f"fixed.scale = {scale}"))
+    gain = 3 * scale
+    own = [true_alpha(gain, above) * (gain > 1) for above in (0, 10)]
+    assert result.alpha.item() == pytest.approx(1)
+    assert result.validation_alpha.item() == pytest.approx(own[0])
+    np.testing.assert_allclose(result.validation_slack.squeeze(), np.subtract(own, 0.8))
+    assert result.outcome[0, 0] == outcome
+    gate = dmsim.check_results(result)
+    assert gate.passed is (outcome == "pass")
+    assert gate or "more detailed model" in gate.failures[0]
+
+
+def test_a_detailed_model_with_an_open_loop_gives_no_answer(tmp_path):
+    model = MODEL.replace("x.angle + tap", "-x.angle + tap")
+    result = run(write(tmp_path, "[[require]]\nalpha = 0.5", model, VALIDATE + "fixed.scale = 0"))
+    assert result.outcome.item() == "no_answer" and not dmsim.check_results(result)
+
+
+@pytest.mark.parametrize("fault", ["raise KeyError('off the table')", "__import__('os')._exit(1)"])
+def test_a_fault_in_the_sweep_over_sizes_leaves_the_contradiction(tmp_path, fault):
+    guard = f"    if abs(x.angle) > 50:\n        {fault}\n"
+    model = MODEL.replace("    return", f"{guard}    return")
+    margins = VALIDATE + "fixed.scale = 0.6\ninitial.angle = 1e-4\nsizes = [1, 1e6]"
+    result = run(write(tmp_path, '[check]\ncontradicted = "fail"', model, margins), workers=1)
+    assert result.verdict.item() == "contradicted"
+    failures = {note.code for note in dmsim.check_results(result).failures}
+    assert {"contradicted", "simulation_failed"} <= failures
+
+
+@pytest.mark.parametrize("setting", ["warn", "fail"])
+@pytest.mark.parametrize(
+    ("change", "fixed", "code"),
+    [
+        (("+ p.bias", "+ p.bias"), "bias = 50", "simulation_failed"),
+        (("+ p.bias", "+ {False: 0}[p.flag]"), "flag = true", "simulation_failed"),
+        (("x.angle + tap", "-4 * x.angle + tap"), "bias = 0", "not_simulated"),
+    ],
+)
+def test_a_validation_that_could_not_be_made_fails_if_a_contradiction_would(
+    tmp_path, change, fixed, code, setting
+):
+    keys = f'[[require]]\nalpha = 0.5\n[check]\ncontradicted = "{setting}"'
+    result = run(write(tmp_path, keys, MODEL.replace(*change), f"{VALIDATE}fixed.{fixed}"))
+    gate = dmsim.check_results(result)
+    assert gate.passed is (setting == "warn")
+    assert [note.code for note in gate.failures + gate.warnings] == [code]

@@ -244,6 +244,7 @@ def test_ten_thousand_cases_fit_and_show_what_drives_the_margin(visit, study, tm
             variable.values = variable.values * random.uniform(0.99, 1.01, variable.shape)
     many.xcg.values[:] = random.uniform(0.25, 0.36, 10_000)
     many.alpha.values[:] = 1.5 - 2 * many.xcg.values[:, None] + random.normal(0, 0.01, (10_000, 4))
+    many.alpha_upper.values[:] = many.alpha.values
     best = int(many.alpha.min("analysis").argmax("case"))
     many.slack.values[:, 0] = many.alpha.values - 0.5
 
@@ -335,3 +336,20 @@ def test_a_measured_loop_shows_its_notes_and_frequencies(visit, study):
     frequency, alpha = trace(page, "curve", "α")
     response = 0.8 / (np.exp(0.05j * frequency) - 0.9)
     np.testing.assert_allclose(alpha, 1 / np.abs(1 / (1 + response) - 0.5), rtol=0.01)
+
+
+def test_information_is_out_of_sight_and_what_is_waived_is_listed(visit, study):
+    def closed_loop(x, u, p, tap):
+        command = tap("command", -3 * x.lag)
+        lags = {"lag": x.drive - x.lag, "drive": command - x.drive}
+        return lags | {"heading": x.lag, "spiral": 0.01 * x.spiral}
+
+    model = dmsim.Model(closed_loop, dict.fromkeys(["lag", "drive", "heading", "spiral"], 0.0))
+    margins = {"points": ["command"], "band": [0.1, 100]}
+    page = visit(study(model=model, margins=margins, check={"accept": ["slow_unstable"]}))
+    assert re.search(r"Waived: 1 case.* 69.3 s.*slow_unstable", page.inner_text("#gate"))
+    for where in ("#note-kinds", "#case-notes"):
+        assert "slow_unstable" in page.inner_text(where)
+        assert "integrators_below_band" not in page.inner_text(where)
+        page.click(f"{where} summary")
+        assert "integrators_below_band" in page.inner_text(where)

@@ -122,11 +122,12 @@ def test_results_that_cannot_be_compared_are_refused(grid, changed, cause):
         dmsim.write_report(grid, against=changed(grid))
 
 
-def test_notes_are_grouped_but_a_slow_divergence_is_kept_apart_from_integrators(grid):
+def test_notes_are_grouped_by_code_with_the_worst_first(grid):
     result = grid.copy(deep=True)
-    result["notes"] = result.notes.astype(object)
-    poles = ["4 poles at s = 0", "5 poles at s = 0.02, 0", "6 poles at s = 1e-05 ± 0.01j, 0"]
-    for gain, text in zip([0.25, 0.5, 1], poles, strict=True):
-        result.notes.loc[{"gain": gain, "load": 0}] = f"Set aside: {text}, on the boundary."
-    notes = overview(Stored(result))["notes"]
-    assert [(note["cases"], note["text"][11]) for note in notes] == [(3, "4"), (6, "6")]
+    for gain, code in {0.25: "fixed_poles", 0.5: "corner", 1: "no_feedback"}.items():
+        for damping in (8, 10, 14):
+            at = {"gain": gain, "damping": damping, "load": 0}
+            result.notes.loc[at], result.note_codes.loc[at] = "Any words " * damping, code
+    notes = [(note["code"], note["level"]) for note in overview(Stored(result))["notes"]]
+    assert notes[0] == ("no_feedback", "invalid") and notes[-1] == ("fixed_poles", "info")
+    assert notes.count(("corner", "warning")) == 1

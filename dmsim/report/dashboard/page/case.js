@@ -19,9 +19,13 @@ function drawCase(c, a) {
     analyses.length > 1 && menu("analysis", "Analysis", ANALYSIS_CHOICES, name, (analysis) => update({ case: c, analysis })),
     own && menu("plane", "Chart", [["nichols", "Nichols"], ["nyquist", "Nyquist"]], plane(), (value) => update({ plane: value })),
   );
-  const notes = new Set([...lines(wordAt("notes", c, a)), ...lines(word("loop_notes", c))]);
+  const all = [...notesAt(c, a), ...notesIn(word("loop_notes", c), word("loop_note_codes", c))];
+  const notes = [...new Map(all.map((note) => [note.text, note])).values()].filter(({ text }) => !word("message", c).includes(text));
+  const ofLevel = (wanted) => notes.filter(({ level }) => level === wanted).map(({ text, code }) => [text, " ", h("code", {}, code)]);
   fill("case-notes",
-    [...notes].filter((text) => !word("message", c).includes(text)).map((text) => callout(text)),
+    ofLevel("invalid").map((words) => callout(words, "bad")),
+    ofLevel("warning").map((words) => callout(words)),
+    folded(ofLevel("info").map((words) => hint(words)), "note"),
     detail?.trouble && callout(detail.trouble, "bad"),
     !detail && callout([
       `To stay small, this report has curves only for ${counted(Object.keys(data.details).length)}, the worst among them. For this one, add `,
@@ -36,10 +40,14 @@ function drawCase(c, a) {
 
 function about(c) {
   const search = data.found[c - data.planned];
-  const missed = requirements.filter((_, r) => word("outcome", c * requirements.length + r) === "fail");
+  const having = (outcome) => requirements.filter((_, r) => word("outcome", c * requirements.length + r) === outcome);
+  const missed = having("fail"), unanswered = having("no_answer");
   return [
     (word("message", c) || status(c) !== "ok") && callout(word("message", c) || STATUS_NAMES[status(c)], failing.has(c) ? "bad" : ""),
     status(c) === "ok" && missed.length > 0 && callout(`Misses the requirement${missed.length > 1 ? "s" : ""} ${missed.map(({ name }) => `“${name}”`).join(" and ")}.`, "bad"),
+    status(c) === "ok" && unanswered.length > 0 && callout(`No answer for ${unanswered.map(({ name }) => `“${name}”`).join(" and ")}: see the notes.`, "bad"),
+    ANALYSES.filter((a) => number("validation_alpha", c, a) < 0.99 * number("alpha", c, a)).map((a) => callout(
+      `In the more detailed model, ${analyses[a].name} has α = ${figure(number("validation_alpha", c, a))}. The slack is that model's where it is less.`)),
     ANALYSES.filter((a) => contradicted(c, a)).map((a) =>
       callout(`Simulation contradicted the margin of ${analyses[a].name}. Do not rely on it.`, "bad")),
     ANALYSES.filter((a) => number("least_onset", c, a) < LOW_ONSET && !contradicted(c, a)).map((a) => callout(

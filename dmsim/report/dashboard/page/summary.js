@@ -1,6 +1,6 @@
 // The answer, and what produced it.
 
-const MOST_NOTES = 3, MOST_CONTRADICTED = 5;
+const MOST_CONTRADICTED = 5;
 const UNSTABLE = CASES.filter((c) => status(c) === "unstable");
 
 function drawSummary() {
@@ -17,17 +17,18 @@ function drawSummary() {
 const dated = (created) => created.replace("T", " ").replace(/(:\d\d)(:\d\d(\.\d+)?)?(Z|\+00:00)$/, "$1 UTC");
 
 function drawGate() {
-  const { passed, failures, warnings } = data.gate;
+  const { passed, strict, failures, warnings, waived } = data.gate;
   const answer = passed ? "PASS" : "FAIL";
   const scope = present([
     counted(data.planned) + (data.found.length ? `, and ${data.found.length} found by a search` : ""),
     data.band ? `margins from ${bandText(data.band)}` : !data.measured && "margins over all frequencies",
     `skew ${brief(data.skew)}`,
     CASES.some((c) => hasLoop(c) && !(c in data.details)) && `curves kept for ${counted(Object.keys(data.details).length)}`,
+    strict && "strict: warnings fail",
     dated(data.provenance.created),
   ]);
   const cautions = present([
-    warnings,
+    waived.map((text) => `Waived: ${text}`),
     data.measured && "The loops were measured in simulation: the margins hold only over the measured frequencies.",
     data.found.length > 0 && "The search between the cases is no proof that nothing worse exists.",
   ]);
@@ -38,7 +39,10 @@ function drawGate() {
       requirements.length ? "Every analysed case meets every requirement." : "Every analysed case is stable."),
     failures.map((text) => h("p", { class: "reason" }, text)),
     hint(scope.join(" · ")),
-  ), h("div", {}, cautions.map((text) => h("p", { class: text.includes("CONTRADICTED") && "reason alarming" }, text))));
+  ), h("div", {},
+    warnings.map(({ text, code }) => h("p", { class: code === "contradicted" && "reason alarming" }, text)),
+    cautions.map((text) => h("p", {}, text)),
+  ));
 }
 
 const placeOf = (c, a) => [caseLink(c, a), isFound(c) && h("span", { class: "hint found" }, " ★ search")];
@@ -94,12 +98,13 @@ function drawVerdicts() {
 }
 
 function drawNoteKinds() {
-  const note = ({ text, at: [c, a], cases }) =>
-    h("p", {}, caseLink(c, a, counted(cases)), cases > 1 ? ", such as: " : ": ", text);
-  const rest = data.notes.slice(MOST_NOTES);
+  const note = ({ code, level, waived, summary, remedy, at, detail }) => h("div", { "data-code": code, title: remedy },
+    h("p", {}, chip(waived ? "waived" : level), " ", summary, " ", h("code", {}, code)),
+    at && hint("Worst: ", caseLink(...at), detail ? `: ${detail}` : "."),
+  );
+  const informing = ({ level }) => level === "info";
   show("notes-card", data.notes.length);
-  fill("note-kinds", data.notes.slice(0, MOST_NOTES).map(note),
-    rest.length > 0 && h("details", {}, h("summary", {}, `${counted(rest.length, "more kind")} of note`), rest.slice(0, 100).map(note)));
+  fill("note-kinds", data.notes.filter((each) => !informing(each)).map(note), folded(data.notes.filter(informing).map(note), "kind"));
 }
 
 function source(from, title) {

@@ -5,7 +5,10 @@ const VERDICTS_WORST_FIRST = ["contradicted", "inconclusive", "confirmed", "not_
 const RESULTS_WORST_FIRST = ["unstable", "fail", "error", "timed out", "not run yet", "no trim", "pass"];
 
 const verdictOf = (c) => VERDICTS_WORST_FIRST.find((verdict) => ANALYSES.some((a) => wordAt("verdict", c, a) === verdict)) ?? "";
-const remarksOf = (c) => [...new Set([word("message", c), ...ANALYSES.map((a) => wordAt("notes", c, a))].flatMap(lines))].join(" ");
+const remarksOf = (c) => [...new Set([
+  ...lines(word("message", c)),
+  ...ANALYSES.flatMap((a) => notesAt(c, a)).filter(({ level }) => level !== "info").map(({ text }) => text),
+])].join(" ");
 const caseSlack = (c) => least(ANALYSES, (a) => leastSlack(c, a));
 const breakable = (text) => text.split(/(?<=[_.])/).map((part) => [part, h("wbr")]);
 

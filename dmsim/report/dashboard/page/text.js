@@ -52,6 +52,7 @@ const STATUS_NAMES = {
 };
 const TONES = {
   pass: "good", confirmed: "good", analysed: "good", "newly passes": "good", "still passes": "good",
+  warning: "caution", invalid: "alarm",
   fail: "bad", error: "bad", "timed out": "bad", "not cleared": "bad", "still fails": "bad", "no longer trims": "bad",
   unstable: "alarm", contradicted: "alarm", "newly fails": "alarm", "fails in a new way": "alarm",
   "fails, not run before": "alarm",
@@ -63,6 +64,8 @@ const spoken = (text) => text.replaceAll("_", " ");
 const chip = (text) => text && h("span", { class: `chip ${TONES[text] ?? ""}` }, spoken(text));
 const callout = (text, tone = "") => h("p", { class: `callout ${tone}` }, text);
 const hint = (...children) => h("p", { class: "hint" }, children);
+/** Notes that are only for information, out of sight until they are asked for. */
+const folded = (notes, noun) => notes.length > 0 && h("details", {}, h("summary", {}, `${counted(notes.length, noun)} for information`), notes);
 const cell = (...children) => h("td", {}, children);
 const numberCell = (text, missed) =>
   h("td", { class: missed ? "number miss" : "number", title: missed && "misses a requirement" }, text);

@@ -1,0 +1,112 @@
+"""Whether a result covers what it seems to: every case, every analysis, and today's model."""
+
+from __future__ import annotations
+
+import json
+import math
+import tomllib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dmsim._errors import listing
+from dmsim._files import changed_files, read_text
+from dmsim._notes import Note, campaigns
+from dmsim.results.findings import Finding, of_cases
+
+if TYPE_CHECKING:
+    from dmsim.results.reader import Stored
+
+
+def coverage_findings(stored: Stored) -> Iterator[Finding]:
+    """All that the result leaves unchecked."""
+    for code, words in json.loads(stored.dataset.attrs["campaign_notes"]):
+        yield Finding(Note(words, code))
+    for check in (_untrimmed, _unrequired, _unread, _stale):
+        yield from check(stored)
+
+
+def _untrimmed(stored: Stored) -> Iterator[Finding]:
+    """`no_trim = "outside"` excuses cases beyond the envelope's edge, and no others."""
+    untrimmed = stored.cases["status"].values == "no_trim"
+    if stored.dataset.attrs["no_trim"] != "outside" or not untrimmed.any():
+        return
+    holes = _holes(stored)
+    yield from of_cases(stored, campaigns.TRIM_HOLE, holes)
+    yield from of_cases(stored, campaigns.OUTSIDE_ENVELOPE, untrimmed & ~holes)
+    if 2 * (count := int(untrimmed[: stored.planned].sum())) > stored.planned:
+        yield Finding(campaigns.MOSTLY_UNTRIMMED(untrimmed=count, planned=stored.planned))
+
+
+def _holes(stored: Stored) -> np.ndarray:
+    """The cases with no trim that have trimmed ones on both sides, along any one parameter."""
+    status = stored.cases["status"].values
+    table = pd.DataFrame({name: stored.cases[name].values for name in stored.parameters.values()})
+    between = np.zeros(len(stored), bool)
+    for name in table.select_dtypes("number"):
+        trimmed = table[name].where(np.isin(status, ("ok", "unstable")))
+        others = [table[other] for other in table if other != name]
+        lines = trimmed.groupby(others or np.zeros(len(table)))
+        low, high = lines.transform("min"), lines.transform("max")
+        between |= ((low < table[name]) & (table[name] < high)).to_numpy()
+    return between & (status == "no_trim")
+
+
+def _unrequired(stored: Stored) -> Iterator[Finding]:
+    """Analyses, and frequencies, at which any margin would pass."""
+    if not stored.requirements:
+        yield Finding(campaigns.NO_REQUIREMENT())
+        return
+    applies = stored.dataset["required_on"].values.astype(bool)
+    if free := [name for name, on in zip(stored.analyses, applies.T, strict=True) if not on.any()]:
+        yield Finding(campaigns.ANALYSIS_WITHOUT_REQUIREMENT(analyses=listing(free)))
+
+    low, high = stored.band or (0.0, math.inf)
+    frequency = stored.cases["frequency"].values
+    unchecked = (stored.cases["status"].values == "ok")[:, None] & applies.any(axis=0)
+    outside = []
+    for asked, on in zip(stored.requirements, applies, strict=True):
+        bottom, top = asked.band or (0.0, math.inf)
+        unchecked &= ~on | (frequency < bottom) | (frequency > top)
+        if top <= low or bottom >= high:
+            outside.append(asked.label)
+    if outside:
+        yield Finding(campaigns.BAND_OUTSIDE_CAMPAIGN(requirements=listing(outside)))
+    yield from of_cases(stored, campaigns.WORST_CASE_UNCHECKED, unchecked)
+
+
+def _unread(stored: Stored) -> Iterator[Finding]:
+    """A parameter may matter in only some cases, so it is named only if none reads it."""
+    analysed = np.isin(stored.cases["status"].values, ("ok", "unstable"))
+    each = [
+        set(text.splitlines()) for text in set(stored.cases["unread_parameters"].values[analysed])
+    ]
+    if stored.dataset.attrs["complete"] and each and (unread := set.intersection(*each)):
+        yield Finding(campaigns.UNREAD_PARAMETER(parameters=listing(sorted(unread))))
+
+
+def _stale(stored: Stored) -> Iterator[Finding]:
+    """Compare the files on disk with their stored hashes. No model code is run."""
+    attrs, folder = stored.dataset.attrs, stored.path.resolve().parent
+    hashes, root = json.loads(attrs.get("model_files", "{}")), stored.model_folder
+    changed = []
+    if root is not None and any((root / name).is_file() for name in hashes):
+        changed = changed_files(hashes, root)
+    elif hashes:
+        yield Finding(campaigns.FILES_NOT_FOUND())
+    for name in changed_files(json.loads(attrs["campaign_files"]), folder):
+        if (folder / name).is_file() and not _same_settings(folder / name, attrs["campaign"]):
+            changed.append(Path(name).name)
+    if changed:
+        yield Finding(campaigns.STALE_RESULT(files=listing(changed)))
+
+
+def _same_settings(path: Path, stored_text: str) -> bool:
+    """Whether a file is the stored campaign with only its comments or its layout changed."""
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(read_text(path)) == tomllib.loads(stored_text)
+    return False
