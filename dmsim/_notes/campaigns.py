@@ -41,6 +41,13 @@ SIMULATION_FAILED = NoteKind(
     remedy="Read the verdict's reason. Mend the model that is simulated, or raise `[validate] "
     "timeout`.",
 )
+NOT_LINEARIZED = NoteKind(
+    "not_linearized",
+    "warning",
+    summary="the more detailed model could not be linearized, so it has no margin of its own",
+    text="The detailed model has no margin of its own here. {cause}",
+    remedy="Mend the cause. Until then, only the design's worst perturbation is tried on it.",
+)
 VALIDATION_OFF = NoteKind(
     "validation_off",
     "warning",

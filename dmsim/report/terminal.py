@@ -286,6 +286,5 @@ def _conclusion(page: _Page, stored: Stored, all_notes: bool) -> None:
 
 
 def _example(page: _Page, stored: Stored, case: int, column: int, detail: str) -> None:
-    if stored.value("status", case) == "ok":
-        place = f"{list(stored.analyses)[column]} at {stored.label(case)}"
-        page.line(f"    Worst: {place}" + (f": {_brief(detail)}" if detail else "."))
+    place = f"{list(stored.analyses)[column]} at {stored.label(case)}"
+    page.line(f"    Worst: {place}" + (f": {_brief(detail)}" if detail else "."))

@@ -47,7 +47,9 @@ def of_cases(stored: Stored, kind: NoteKind | str, where: np.ndarray) -> Iterato
     alpha = np.nan_to_num(stored.cases["alpha"].values, nan=math.inf, posinf=1e300)
     where = np.broadcast_to(where.reshape(len(stored), -1), alpha.shape)
     summary = f"{stored.counted(where)}: {note._kind.summary}."
-    yield Finding(Note(summary, note.code), where, _least(alpha, where))
+    case, column = _least(alpha, where)
+    has_margin = stored.value("status", case) == "ok"
+    yield Finding(Note(summary, note.code), where, (case, column) if has_margin else None)
 
 
 def _least(values: np.ndarray, where: np.ndarray) -> tuple[int, int]:

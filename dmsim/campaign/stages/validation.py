@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import dmsim
+from dmsim._errors import listing
 from dmsim._notes import Note
-from dmsim._notes.campaigns import SIMULATION_FAILED
+from dmsim._notes.campaigns import NOT_LINEARIZED, SIMULATION_FAILED, UNREAD_PARAMETER
 from dmsim.campaign.sources.loading import describe_error
 from dmsim.campaign.stages.margins import MarginSettings, hold_against
 from dmsim.margins.result import DiskMargin
+from dmsim.modeling.operating_point import unread_parameters
 from dmsim.requirements import Analysis
 from dmsim.results import schema
 from dmsim.results.outcomes import invalid
@@ -31,7 +33,8 @@ _MOST_STEPS = 600
 class ValidationSettings:
     """How to validate. `inputs` holds each input's [time, value] corners.
 
-    `detailed` is whether the model that is simulated differs from the one that was analysed.
+    `detailed` is whether the model that is simulated differs from the one that was analysed,
+    and `changed` names the parameters that are set for the simulation alone.
     """
 
     fixed: dict[str, Any]
@@ -40,6 +43,7 @@ class ValidationSettings:
     sizes: tuple[float, ...] = ()
     signals: tuple[str, ...] = ()
     detailed: bool = False
+    changed: tuple[str, ...] = ()
     accept: tuple[str, ...] = ()
 
     def manoeuvre(self, size: float = 1.0) -> dict[str, Any]:
@@ -82,7 +86,8 @@ def validate_case(
         op = dmsim.trim(model, **wanted.fixed, **task.params)
     except dmsim.TrimError as error:
         return failed(f"The model to be simulated has no trim here. {error}")
-    notes: list[Note] = []
+    unread = wanted.changed and sorted(unread_parameters(op).intersection(wanted.changed))
+    notes = [UNREAD_PARAMETER(parameters=listing(unread))] if unread else []
     record = _own_margin(op, wanted, margins, task, notes) if wanted.detailed else {}
     try:
         validation = dmsim.validate(op, task.margin, **wanted.manoeuvre())
@@ -116,13 +121,19 @@ def _own_margin(
     if not isinstance(op.model, dmsim.Model):
         return {}
     points, skew, band, tol = task.margin.points, margins.skew, margins.band, margins.tol
-    loop = dmsim.linearize(op, points)
+    try:
+        loop = dmsim.linearize(op, points)
+    except dmsim.InputError as error:
+        notes.append(NOT_LINEARIZED(cause=error))
+        return {}
     margin = dmsim.disk_margin(loop, points, skew=skew, band=band, tol=tol)
     own = list(margin.notes)
     slack = hold_against(margins, task.analysis, Analysis(loop, margin, margin.stable, tol), own)
     if invalid(np.array(note_lines(own)[1]), wanted.accept):
         slack[:] = math.nan
-    notes += [note._prefixed("In the detailed model") for note in own if note.level == "invalid"]
+    told = {note.code for note in task.margin.notes if note.level == "warning"}
+    news = [note for note in own if note.level != "info" and note.code not in told]
+    notes += [note._prefixed("In the detailed model") for note in news]
     return {"validation_alpha": float(margin.alpha), "validation_slack": slack}
 
 

@@ -187,3 +187,10 @@ def test_a_validation_that_could_not_be_made_fails_if_a_contradiction_would(
     gate = dmsim.check_results(result)
     assert gate.passed is (setting == "warn")
     assert [note.code for note in gate.failures + gate.warnings] == [code]
+
+
+def test_a_switch_that_the_simulation_never_reads_is_warned_of(tmp_path):
+    result = run(
+        write(tmp_path, "[[require]]\nalpha = 0.5", margins=VALIDATE + "fixed.flag = true")
+    )
+    assert [note.code for note in dmsim.check_results(result).warnings] == ["unread_parameter"]
