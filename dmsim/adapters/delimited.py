@@ -192,22 +192,22 @@ def _body(
         and any(readings(row[i]) for row in sample if i < len(row))
     ]
 
-    def fits(cells: list[str]) -> bool:
-        """Whether a line has numbers wherever the rows do or, if they have none, their shape."""
+    def like_a_row(cells: list[str]) -> bool:
+        """Whether a line has numbers wherever the rows do, or else their shape."""
         if not numeric:
             return sum(map(bool, cells)) == sum(map(bool, header))
-        return all(i < len(cells) and readings(cells[i]) for i in numeric)
+        numbers = [i < len(cells) and bool(readings(cells[i])) for i in numeric]
+        return all(numbers) or len(cells) == width and any(map(readings, cells))
 
     skipped: list[int] = []
     skipped_rows: list[int] = []
     for number, cells, bare, in_body in left_out:
-        if in_body and labelled and fits(cells) and not any(cells[len(header) :]):
+        if in_body and labelled and like_a_row(cells) and not any(cells[len(header) :]):
             place = bisect(lines, number)
             lines.insert(place, number)
             rows.insert(place, cells)
         else:
-            damaged = len(bare) == width and any(map(readings, bare))
-            (skipped_rows if fits(bare) or fits(cells) or damaged else skipped).append(number)
+            (skipped_rows if like_a_row(bare) or like_a_row(cells) else skipped).append(number)
     return lines, rows, skipped, skipped_rows
 
 

@@ -114,3 +114,19 @@ def test_a_scaled_or_closed_loop_column_is_read_only_on_request(write, header):
     with pytest.raises(dmsim.InputError, match="--columns"):
         dmsim.read_response(path)
     assert_is_the_loop(dmsim.read_response(path, columns=["Hz", "abs", "deg"]))
+
+
+def test_a_sample_that_is_commented_out_is_named_on_the_margin(tmp_path):
+    rows = [
+        "Points,4",
+        "rad/s,real,imag",
+        "1,2,-1",
+        "# 2,-0.9,0",
+        "# retuned",
+        "3,1,-1",
+        "4,0.1,-1",
+    ]
+    (tmp_path / "sweep.csv").write_text("\n".join(rows))
+    notes = dmsim.disk_margin(dmsim.read_response(tmp_path / "sweep.csv")).notes
+    (note,) = (note for note in notes if note.code == "row_skipped")
+    assert "line 4 was" in note
