@@ -79,3 +79,56 @@ def as_model(loop, shape=lambda signal: signal):
     return dmsim.Model(
         function, dict.fromkeys(names, 0.0), {"push": 0.0}, dt=loop.dt, sampled=sampled
     )
+
+
+def stiff_lqg(seed):
+    """A plant with actuators, a cheap-control LQG law, and the closed loop's poles.
+
+    The poles come from the separation principle, and so not from the stiff closed-loop matrix.
+    """
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(3, 7), rng.integers(2, 4)
+    airframe = rng.standard_normal((n, n)) * 10.0 ** rng.integers(-3, 1, (n, 1))
+    bandwidth = 10.0 ** rng.integers(1, 4) * np.eye(m)
+    a = np.block([[airframe, rng.standard_normal((n, m))], [np.zeros((m, n)), -bandwidth]])
+    b = np.vstack([np.zeros((n, m)), bandwidth])
+    c = rng.standard_normal((m, n + m))
+    c[:, n:] *= rng.integers(2)
+    effort, noise = 10.0 ** -rng.uniform(2, 13), 10.0 ** rng.uniform(0, 4)
+    floor = 1e-6 * np.eye(n + m)
+    gain = b.T @ linalg.solve_continuous_are(a, b, c.T @ c + floor, effort * np.eye(m)) / effort
+    observer = (
+        linalg.solve_continuous_are(a.T, c.T, b @ b.T + floor, noise * np.eye(m)) @ c.T / noise
+    )
+    poles = np.r_[linalg.eigvals(a - b @ gain), linalg.eigvals(a - observer @ c)]
+    law = control.ss(a - b @ gain - observer @ c, observer, gain, 0)
+    return control.ss(a, b, c, 0), law, poles
+
+
+def pitch_rate(seed, actuator=0.0):
+    """An aircraft from elevator to pitch rate, which has a zero at the origin."""
+    k = 1 + 0.1 * np.random.default_rng(seed).standard_normal(6)
+    a = [
+        [-0.02 * k[0], 5 * k[1], 0, -9.81],
+        [-0.001 * k[2], -1.2 * k[3], 1, 0],
+        [0, -4 * k[4], -1.5 * k[5], 0],
+        [0, 0, 1, 0],
+    ]
+    plant = control.ss(a, [[0], [0.1], [8], [0]], [[0, 0, 1, 0]], 0)
+    return plant * control.ss(-actuator, actuator, 1, 0) if actuator else plant
+
+
+def lqg(seed, dt=0.0):
+    """A small plant that is often unstable or has an integrator, and a law that stabilizes it."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 7), rng.integers(1, 4)
+    a = rng.standard_normal((n, n))
+    a[:, : seed % 3 == 0] = 0.0
+    plant = control.ss(a, rng.standard_normal((n, m)), rng.standard_normal((m, n)), 0)
+    plant, design = (plant.sample(dt), control.dlqr) if dt else (plant, control.lqr)
+    a, b, c = plant.A, plant.B, plant.C
+    gain, observer = (
+        design(a, b, np.eye(n), np.eye(m))[0],
+        design(a.T, c.T, np.eye(n), np.eye(m))[0].T,
+    )
+    return plant, control.ss(a - b @ gain - observer @ c, observer, gain, 0, dt)

@@ -57,9 +57,34 @@ BLURRED_POLES = NoteKind(
     "blurred_poles",
     "warning",
     summary="a pole that was set aside as an integrator may be a slow unstable one",
-    text="The loop's fastest poles blur its slow ones by {blur:.0e} rad/s, so what was set "
+    text="The loop's matrices fix its slowest poles only to {blur:.0e} rad/s, so what was set "
     "aside may be a slow unstable pole. Leave the fastest dynamics out to tell.",
     remedy="Leave the fastest dynamics out, and analyse the loop again.",
+)
+ILL_CONDITIONED = NoteKind(
+    "ill_conditioned",
+    "warning",
+    summary="rounding in the loop's matrices could change the answer",
+    text="The loop's matrices are so ill-conditioned that their rounding could change {what}.",
+    remedy="Join state-space blocks, use a balanced or modal realization, or leave the fastest "
+    "dynamics out.",
+)
+UNMERGED_POLES = NoteKind(
+    "unmerged_poles",
+    "warning",
+    summary="the instability may be only a copy of a pole that a transfer matrix's entries share",
+    text="The entries of the transfer matrix nearly share the pole at {pole}, but too roughly to "
+    "merge its copies. If the real system has it once, the instability may be false: pass a "
+    "state-space model.",
+    remedy="Pass a state-space model, which shows how often the real system has the pole.",
+)
+IMPRECISE_COEFFICIENTS = NoteKind(
+    "imprecise_coefficients",
+    "warning",
+    summary="a sampled transfer function's coefficients cannot hold its slow poles and zeros",
+    text="The coefficients of the sampled transfer function do not fix its response below "
+    "{frequency:.2g} rad/s, so the verdict on slower modes may be wrong. Pass a state-space model.",
+    remedy="Convert to state space before sampling, and pass that.",
 )
 ASSUMED_SAMPLE_TIME = NoteKind(
     "assumed_sample_time",
@@ -105,8 +130,32 @@ CROSSOVER_UNKNOWN = NoteKind(
     "crossover_unknown",
     "warning",
     summary="a crossover lies outside the data, so a classical margin is unknown",
-    text="The data end before the gain crossover, so the phase margin is unknown.",
+    text="The data end before a crossover, so these margins are unknown, or may be smaller than "
+    "given: {margins}.",
     remedy="Measure further out.",
+)
+CROSSOVER_OUTSIDE_BAND = NoteKind(
+    "crossover_outside_band",
+    "warning",
+    summary="a crossover outside the band sets a tighter classical margin",
+    text="Crossovers outside the band set tighter limits: {limits}.",
+    remedy="Widen the band, unless the frequencies outside it do not matter.",
+)
+DELAY_BETWEEN_SAMPLES = NoteKind(
+    "delay_between_samples",
+    "warning",
+    summary="the gain is high near the Nyquist frequency, so the delay margin is an estimate",
+    text="The gain is high near the Nyquist frequency, where L(z) cannot tell what a delay of "
+    "part of a sample ({dt:g} s) does. The delay margin is an estimate, and may be too large.",
+    remedy="Add the delay to the continuous plant, and sample that.",
+)
+SLOW_CROSSOVER = NoteKind(
+    "slow_crossover",
+    "info",
+    summary="the modes that are slower than the band have classical limits of their own",
+    text="The modes that are slower than the band have tighter limits: {limits}.",
+    remedy="None is needed if a pilot or an outer loop corrects those modes. If not, lower the "
+    "band.",
 )
 FIXED_POLES = NoteKind(
     "fixed_poles",
@@ -115,6 +164,14 @@ FIXED_POLES = NoteKind(
     text="Set aside: {poles} at {origin} that the points cannot move, as heading, position or "
     "a duplicated integrator has.",
     remedy="None is needed for heading, position or a duplicated integrator.",
+)
+ROUNDED_ROOTS = NoteKind(
+    "rounded_roots",
+    "info",
+    summary="a transfer function's pole or zero within rounding of s = 0 is taken to be there",
+    text="A pole or zero of the transfer function lies within rounding of {origin}, and is taken "
+    "to be exactly there.",
+    remedy="None is needed. Converting from state space leaves such errors in the coefficients.",
 )
 INTEGRATORS_BELOW_BAND = NoteKind(
     "integrators_below_band",

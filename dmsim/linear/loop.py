@@ -65,6 +65,8 @@ class Loop:
         self.__dict__.update(zip("ABCD", unpacked(system, n), strict=True), _system=system)
         if not 0 <= self.dt < math.inf:
             raise InputError(f"dt must be a sample time in seconds, or 0, not {self.dt!r}.")
+        if not 0 <= self.accuracy < 1:
+            raise InputError(f"accuracy must be a relative error below 1, not {self.accuracy!r}.")
         object.__setattr__(self, "points", points)
         object.__setattr__(self, "notes", as_notes(self.notes))
 
@@ -83,7 +85,9 @@ class Loop:
         a, b, c, d = unpacked(self._system_at(names), len(self.A))
         inverse = _inverse(d, "The loop cannot be opened at these points, as L would be improper")
         a, b, c = a - b @ inverse @ c, b @ inverse, -inverse @ c
-        return labelled(control.ss(a, b, c, inverse - np.eye(len(d)), self.dt), names)
+        opened = control.ss(a, b, c, inverse - np.eye(len(d)), self.dt)
+        opened.notes = self.notes  # So that they reach any margin that is taken from it.
+        return labelled(opened, names)
 
     def _system_at(self, names: tuple[str, ...]) -> Array:
         """A new system matrix [[A, B], [C, D]] of the sensitivity at some of the points."""

@@ -34,7 +34,7 @@ class ModelResponse(LoopResponse):
 
     def coupled_blocks(self, names: tuple[str, ...], shift: float = 0.0) -> list[Curve]:
         groups = split(self.model, names, shift, None, even_if_unstable=True).groups
-        return [self._curve(response) for _, response in groups]
+        return [self._curve(group.response) for group in groups]
 
     def _curve(self, response: Response) -> Curve:
         return lambda frequencies: response.at(np.array([warp(w, self.dt) for w in frequencies]))

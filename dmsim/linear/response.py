@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from dmsim.linear.arrays import EPS, Array, Matrices, balanced, diagonal, packed, unpacked
 from dmsim.linear.band import Band
+from dmsim.linear.resolvent import REFINEMENTS, resolvent_products, response_and_error
 
 # From frequencies in rad/s to a matrix at each, indexed [frequency, output, input].
 Curve: TypeAlias = Callable[[Array], Array]
@@ -21,7 +22,11 @@ Curve: TypeAlias = Callable[[Array], Array]
 _MODAL_ERROR, _MODAL_CONDITION = 2e-9, 1e5
 # A scaling whose entries differ by more than this factor magnifies rounding noticeably.
 _WIDE_SCALING = 1e3
+# Where the poles span more than this ratio, rounding can spoil the response at the slow end.
+_STIFF = 1e4
 _ENTRIES_AT_ONCE = 2_000_000
+# A loop gain that stays below this is no feedback: it would take 180 dB more to matter.
+NO_GAIN = 1e-9
 
 
 class LoopResponse(ABC):
@@ -94,6 +99,8 @@ class Response:
         self.a, self.b, self.c, self.d = unpacked(system, self.states)
         self.size = len(self.d)
         if dt and self.states:
+            if np.count_nonzero(poles == -2 / dt):  # The map has no image for a pole at z = −1.
+                dt *= 1 + 1e-12
             half = np.linalg.inv(np.eye(self.states) + self.a * (dt / 2))
             self.a, self.b = half @ self.a, half @ self.b
             self.c, self.d = self.c @ half, self.d - (dt / 2) * self.c @ self.b
@@ -103,6 +110,7 @@ class Response:
         listed = speeds.tolist() or [1.0]
         self.fastest = max(listed) or 1.0
         self.slowest = max(min(listed), EPS * self.fastest)
+        self.stiff = self.fastest > _STIFF * max(self.slowest, low)
         self.modes = self._modal_form(vectors, low - speeds) if self.states else (self.c, self.b)
         self.modal = len(self.modes[0]) > 0
         self._left, self._right = self.modes
@@ -156,7 +164,11 @@ class Response:
         s = 1j * frequencies[:, None, None]
         if self.modal:
             return (self._left / (s - self.poles)) @ self._right + self.d
-        return self.c @ np.linalg.solve(s * np.eye(self.states) - self.a, self.b[None]) + self.d
+        shifted = s * np.eye(self.states) - self.a
+        solved = np.linalg.solve(shifted, self.b[None])
+        for _ in range(REFINEMENTS if self.stiff else 0):  # See `resolvent_products`.
+            solved += np.linalg.solve(shifted, self.b - shifted @ solved)
+        return self.c @ solved + self.d
 
     def with_slope(self, frequency: float) -> tuple[Array, Array]:
         """M and dM/dω at one frequency."""
@@ -166,7 +178,7 @@ class Response:
             resolvent = 1 / (1j * frequency - self.poles)
             left = self._left * resolvent
             return left @ self._right + self.d, -1j * ((left * resolvent) @ self._right)
-        left, right = _halves(self.a, self.b, self.c, frequency)
+        left, right = resolvent_products(self.a, self.b, self.c, 1j * frequency, self.stiff)
         return self.c @ right + self.d, -1j * (left @ right)
 
     def scalar_with_slope(self, frequency: float) -> tuple[complex, complex]:
@@ -182,30 +194,19 @@ class Response:
         return complex(value) + self.direct, -complex(slope)
 
     def rounding_error(self, frequency: float) -> Array:
-        """How far the rounding of A, B and C can move each entry of M, to first order."""
+        """How far rounding, in A, B and C and in solving with them, can move each entry of M."""
         if frequency == math.inf:
             return np.zeros_like(self.d)
-        return (
-            EPS
-            * response_and_error(packed(self.a, self.b, self.c, self.d), self.states, frequency)[1]
-        )
+        system = packed(self.a, self.b, self.c, self.d)
+        return EPS * response_and_error(system, self.states, 1j * frequency)[1]
+
+    def stiff_frequencies(self, band: Band, per_decade: int = 1) -> Array:
+        """Frequencies across a stiff loop's poles and a little beyond; none for any other loop."""
+        low, high = max(self.slowest / 100, band[0]), min(self.fastest * 10, band[1])
+        if not self.stiff or low >= high:
+            return np.zeros(0)
+        return np.geomspace(low, high, 2 + int(per_decade * math.log10(high / low)))
 
     def distance_to_pole(self, frequency: float) -> float:
         """The distance to the nearest pole: the step in frequency over which M changes."""
         return float(np.abs(1j * frequency - self.poles).min())
-
-
-def response_and_error(system: Array, states: int, frequency: float) -> tuple[Array, Array]:
-    """A system matrix's response, and its first-order bound for unit relative errors in A, B, C."""
-    a, b, c, d = unpacked(system, states)
-    if not states:
-        return d, np.zeros_like(d)
-    left, right = _halves(a, b, c, frequency)
-    outer, inner = np.abs(left), np.abs(right)
-    return c @ right + d, (outer @ np.abs(a) + np.abs(c)) @ inner + outer @ np.abs(b)
-
-
-def _halves(a: Array, b: Array, c: Array, frequency: float) -> tuple[Array, Array]:
-    """C(jωI − A)⁻¹ and (jωI − A)⁻¹B."""
-    factors, pivots, _ = lapack.zgetrf(1j * frequency * np.eye(len(a)) - a)
-    return lapack.zgetrs(factors, pivots, c.T, trans=1)[0].T, lapack.zgetrs(factors, pivots, b)[0]

@@ -2,48 +2,77 @@
 
 from __future__ import annotations
 
-import cmath
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 from scipy.linalg import lapack
 
+from dmsim._errors import listing
 from dmsim._notes import Note
 from dmsim._notes.margins import (
     BLURRED_POLES,
     FIXED_POLES,
+    ILL_CONDITIONED,
+    IMPRECISE_COEFFICIENTS,
     INTEGRATORS_BELOW_BAND,
+    NO_FEEDBACK,
     SLOW_UNSTABLE,
+    UNMERGED_POLES,
     UNSTABLE,
 )
-from dmsim.linear.arrays import EPS, Array, diagonal, eigensystem, reachability
+from dmsim.linear.arrays import Array, diagonal, eigensystem, reachability
 from dmsim.linear.band import Band
 from dmsim.linear.loop import Loop
 from dmsim.linear.origin import without_origin
-from dmsim.linear.response import Response, delta_form
+from dmsim.linear.poles import (
+    ROUNDING,
+    counted,
+    described,
+    in_s,
+    not_stable,
+    refined_modes,
+    rounding_could_destabilize,
+    time_to_double,
+)
+from dmsim.linear.reduction import OFF_AXIS, Precision
+from dmsim.linear.resolvent import response_and_error, response_at
+from dmsim.linear.response import NO_GAIN, Response, delta_form
 
-# A pole is at the origin if this relative change to each row of A can put it there.
+# A pole may be at the origin if this relative change to each row of A can put it there.
 _ORIGIN = 3e-13
-# Less relative damping than this cannot be told from none.
-_UNDAMPED = 1e-10
-# Poles this much slower than the fastest get few digits from one eigenvalue problem.
-_STIFF = 1e-7
-# A pole slower than this, in rad/s, takes months to matter.
-_SHARP = 1e-7
-_POLES_NAMED = 4
+# Rounding scatters a triple pole at the origin by its cube root: up to this share of A's size.
+_SCATTER = 1e-4
+# In rad/s. A pole this slow takes most of a day to double, so it can pass for an integrator.
+STILL = 1e-5
+# In rad/s. With more rounding error than this in A, an ill-conditioned pole could exceed `STILL`.
+_MOST_ROUNDING = 1e-7
+# A loop gain above this, at any one frequency, is no rounding error.
+_CLEAR_GAIN = 1e-4
+_PROBE = 0.02
+
+
+class Group(NamedTuple):
+    """Points that lie on a feedback path with one another, by position, and their response.
+
+    `given` is their system matrix in delta form, before any pole was `removed`.
+    """
+
+    members: list[int]
+    response: Response
+    given: Array
+    removed: int
 
 
 class Parts(NamedTuple):
-    """M = S + shift·I, as groups of points that lie on a feedback path with one another.
+    """M = S + shift·I, as groups of points. An unstable loop has none.
 
-    Coupling that runs one way only, between groups, cannot change any margin. `groups` holds the
-    positions of each group's points and its response, and is empty for an unstable loop.
+    Coupling that runs one way only, between groups, cannot change any margin.
     """
 
     stable: bool
-    groups: list[tuple[list[int], Response]]
+    groups: list[Group]
     notes: tuple[Note, ...]
 
 
@@ -54,42 +83,64 @@ def split(
     band: Band | None,
     even_if_unstable: bool = False,
 ) -> Parts:
-    """Decide stability, setting aside fixed poles at the origin and poles below the band.
-
-    With `even_if_unstable`, even an unstable loop gets its groups.
-    """
-    low, at_origin, blur, found = band[0] if band else 0.0, 0, 0.0, []
-    boundary: list[complex] = []
+    """Decide stability, setting aside fixed poles at the origin and poles below the band."""
+    low, dt = band[0] if band else 0.0, loop.dt
     chosen = [loop.points.index(name) for name in names]
-    for states, points in _coupled(loop._system_at(names), len(loop.A)):
+    found, unused = [], []
+    for states, members in _coupled(loop._system_at(names), len(loop.A)):
         key = tuple(states), low
         if key not in loop._blocks:  # Most analyses of one loop involve the same states.
-            loop._blocks[key] = _Block.of(loop, states, low)
-        block = loop._blocks[key].at([chosen[i] for i in points], shift)
-        at_origin += block.removed
-        boundary += block.boundary
-        blur = max(blur, block.noise)
-        if points:
-            found.append((points, block))
+            loop._blocks[key] = _Block(loop, states, low)
+        block = loop._blocks[key]
+        found.append((members, block.modes([chosen[i] for i in members], shift)))
+        unused += [i for i in members if not block.has_feedback(chosen[i])]
 
-    dt = loop.dt
-    notes, origin = loop.notes, "z = 1" if dt else "s = 0"
-    if at_origin:
-        notes += (FIXED_POLES(poles=_count(at_origin), origin=origin),)
-    if at_origin and blur > _SHARP:
-        notes += (BLURRED_POLES(blur=blur),)
-    slow = [pole for pole in boundary if _speed(pole, dt) < low]
+    every = [modes for _, modes in found]
+    boundary = [pole for modes in every for pole in modes.not_stable]
+    unstable = [pole for pole in boundary if abs(in_s(pole, dt)) >= low]
+    notes = [UNSTABLE(poles=described(unstable, dt))] if unstable else []
+    notes += [note for note in loop.notes if _applies(note, every, not unstable, low)]
+    slow = tuple(pole for pole in boundary if pole not in unstable)
+    removed, error = sum(m.removed for m in every), max([m.origin_error for m in every])
+    notes += _set_aside(removed, error, slow, dt)
+    if unused:
+        notes.append(NO_FEEDBACK(points=listing([names[i] for i in sorted(unused)])))
+    groups = [
+        Group(members, Response(m.system, m.poles, m.vectors, dt, low), m.given, m.removed)
+        for members, m in found
+        if members and (even_if_unstable or not unstable)
+    ]
+    if not unstable and any(modes.in_doubt for modes in every):
+        notes.append(ILL_CONDITIONED(what="whether it is stable"))
+    return Parts(not unstable, groups, tuple(notes))
+
+
+def _applies(note: Note, every: list[_Modes], stable: bool, low: float) -> bool:
+    """Whether a note of the loop bears on this analysis. Two kinds depend on the closed loop."""
+    if note.code == UNMERGED_POLES.code:  # No feedback could have moved a spurious copy.
+        return not stable
+    if note.code == IMPRECISE_COEFFICIENTS.code:
+        slowest = min(0.0 if m.removed else np.abs(m.poles).min(initial=math.inf) for m in every)
+        return note._facts.get("frequency", math.inf) > max(slowest, low, STILL)
+    return True
+
+
+@lru_cache(maxsize=8)  # The analyses of one loop mostly set the same poles aside.
+def _set_aside(
+    removed: int, error: float, slow: tuple[complex, ...], dt: float
+) -> tuple[Note, ...]:
+    """Notes on the poles that were `removed`, and on those that are slower than the band."""
+    notes, origin = [], "z = 1" if dt else "s = 0"
+    if removed:
+        notes.append(FIXED_POLES(poles=counted(removed), origin=origin))
+    if error:
+        notes.append(BLURRED_POLES(blur=error))
     if still := slow.count(0):
-        notes += (INTEGRATORS_BELOW_BAND(poles=_count(still), origin=origin),)
+        notes.append(INTEGRATORS_BELOW_BAND(poles=counted(still), origin=origin))
     if moving := [pole for pole in slow if pole]:
-        growth = max(_in_s(pole, dt).real for pole in moving)
-        doubling = math.log(2) / growth if growth > 0 else math.inf
-        notes += (SLOW_UNSTABLE(modes=_describe(moving, dt), time_to_double=doubling),)
-    if unstable := [pole for pole in boundary if _speed(pole, dt) >= low]:
-        notes = (UNSTABLE(poles=_describe(unstable, dt)), *notes)
-        found = found if even_if_unstable else []
-    groups = [(points, Response(b.system, b.poles, b.vectors, dt, low)) for points, b in found]
-    return Parts(not unstable, groups, notes)
+        doubling = time_to_double(moving, dt)
+        notes.append(SLOW_UNSTABLE(modes=described(moving, dt), time_to_double=doubling))
+    return tuple(notes)
 
 
 def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
@@ -97,7 +148,12 @@ def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
     direct = system[states:, states:]
     if states and np.count_nonzero(system) - np.count_nonzero(direct) == system.size - direct.size:
         return [(list(range(states)), list(range(len(system) - states)))]  # A, B and C are full.
-    leads = reachability(system)
+    return _coupled_in((system != 0).tobytes(), len(system), states)
+
+
+@lru_cache(maxsize=16)  # The cases of a campaign mostly have the same entries zero.
+def _coupled_in(pattern: bytes, size: int, states: int) -> list[tuple[list[int], list[int]]]:
+    leads = reachability(np.frombuffer(pattern, bool).reshape(size, size))
     mutual = leads[states:] & leads.T[states:]
     groups = {row.tobytes(): row for row in mutual}.values()
     found = [(g[:states].nonzero()[0].tolist(), g[states:].nonzero()[0].tolist()) for g in groups]
@@ -105,114 +161,103 @@ def _coupled(system: Array, states: int) -> list[tuple[list[int], list[int]]]:
     return found + ([(others, [])] if others else [])
 
 
-class _Block(NamedTuple):
-    """The balanced system matrix of some states, its modes, and the poles that are not stable.
+class _Modes(NamedTuple):
+    """The system matrix of M at some points, less its fixed poles at the origin, and its modes.
 
-    `boundary` is None while that depends on which poles at the origin the points can move.
+    `origin_error` is how far from the origin the removed poles may be, or 0 if too near to matter.
+    `in_doubt` says that rounding could have hidden a pole that is not stable.
     """
 
     system: Array
     poles: Array
     vectors: Array
-    boundary: Any
-    dt: float
-    accuracy: float
-    noise: float
+    not_stable: list[complex]
+    in_doubt: bool
+    given: Array
     removed: int = 0
+    origin_error: float = 0.0
 
-    @classmethod
-    def of(cls, loop: Loop, states: list[int], low: float) -> _Block:
-        """These states with every point of the loop."""
+
+class _Block:
+    """Some of a loop's states with all its points, in delta form: what its analyses can share."""
+
+    def __init__(self, loop: Loop, states: list[int], low: float) -> None:
         system, count, dt = loop._system, len(states), loop.dt
         if count < len(loop.A):
-            index = np.array([*states, *range(len(loop.A), len(system))])
-            system = system.take(index, 0).take(index, 1)
-        system = delta_form(system, count, dt)
-        a, accuracy = system[:count, :count], max(loop.accuracy, _ORIGIN)
+            system = _rows_and_columns(system, [*states, *range(len(loop.A), len(system))])
+        self.system, self.states, self.dt = delta_form(system, count, dt), count, dt
+        a = self.system[:count, :count]
         size = float(lapack.dlange("M", a)) if count else 0.0
-        noise = 8 * EPS * max(size, 1 / dt if dt else 0.0)
-        poles, vectors = eigensystem(a)
-        # Rounding scatters a triple pole at the origin by the cube root of its own size.
-        scatter = 1e-4 * size + noise
-        if min(map(abs, poles.tolist()), default=math.inf) <= scatter:
-            if low <= scatter:
-                return cls(system, poles, vectors, None, dt, accuracy, noise)
-            # The band sets them aside, whether or not they can be moved.
-            poles[np.abs(poles) <= accuracy * size + noise] = 0.0
-        return cls(
-            system, poles, vectors, _boundary(poles, [noise] * count, dt), dt, accuracy, noise
+        error = ROUNDING * max(size, 1 / dt if dt else 0.0)
+        self.accuracy, self.low = max(loop.accuracy, error / size if size else 0.0), low
+        self.precision = Precision(max(loop.accuracy, _ORIGIN), error)
+        self.poles, self.vectors = eigensystem(a)
+        speeds = np.abs(self.poles)
+        listed = speeds.tolist() or [math.inf]
+        # A frequency clear of any poles at the origin, at which most loops plainly have gain.
+        self._probe = max(_PROBE * size, low) or 1.0
+        self._loop_gains: list[complex] = []
+        # None while it depends on which poles at the origin the points can move.
+        self.not_stable: list[complex] | None = None
+        scatter = max(_SCATTER, loop.accuracy) * size + error
+        if min(listed) > scatter or low > scatter:
+            if min(listed) <= scatter:  # The band sets them aside, whether or not they can move.
+                self.poles[speeds <= min(self.precision.relative * size + error, STILL)] = 0.0
+            self.not_stable = not_stable(self.poles, [error] * count, dt)
+            self.in_doubt = rounding_could_destabilize(a, self.poles, dt, low)
+
+    def modes(self, points: list[int], shift: float) -> _Modes:
+        """M = S + shift·I at some of the loop's points."""
+        states, poles, vectors = self.states, self.poles, self.vectors
+        if not points and self.not_stable is not None:  # Only their stability is needed.
+            return _Modes(self.system, poles, vectors, self.not_stable, self.in_doubt, self.system)
+        given = self._at(points)
+        diagonal(given)[states:] += shift
+        if self.not_stable is not None:
+            return _Modes(given, poles, vectors, self.not_stable, self.in_doubt, given)
+        reduced, error = (
+            without_origin(given, states, self.precision, self.dt),
+            self.precision.absolute,
+        )
+        origin_error = 0.0
+        if reduced.removed:
+            # Rounding scatters a repeated pole, but leaves the mean of its copies in place.
+            offset = abs(poles[np.argsort(np.abs(poles))[: reduced.removed]].mean())
+            if error > _MOST_ROUNDING or offset > STILL:
+                origin_error = max(error, offset)
+            poles, vectors = eigensystem(reduced.a)
+        poles, vectors, errors = refined_modes(reduced.a, poles, vectors, error, self.dt)
+        boundary = not_stable(poles, errors, self.dt)
+        in_doubt = rounding_could_destabilize(reduced.a, poles, self.dt, self.low)
+        return _Modes(
+            reduced.system, poles, vectors, boundary, in_doubt, given, reduced.removed, origin_error
         )
 
-    def at(self, points: list[int], shift: float) -> _Block:
-        """The block for M = S + shift·I at some points, less its fixed poles at the origin."""
-        system, poles, vectors, boundary, dt, accuracy, noise, removed = self
-        states = len(poles)
-        if not points and boundary is not None:
-            return self
-        if points == list(range(len(system) - states)):
-            system = system.copy()
-        else:
-            index = np.array([*range(states), *(states + i for i in points)])
-            system = system.take(index, 0).take(index, 1)
-        diagonal(system)[states:] += shift
-        if boundary is None:
-            system, removed = without_origin(system, states, accuracy, noise)
-            states = len(system) - len(points)
-            a, errors = system[:states, :states], [noise] * states
-            poles, vectors = eigensystem(a) if removed else (poles, vectors)
-            if states and np.abs(poles).min() < _STIFF * np.abs(a).max():
-                poles, vectors, errors = _stiff_modes(a, poles, vectors, noise, dt)
-            boundary = _boundary(poles, errors, dt)
-        return _Block(system, poles, vectors, boundary, dt, accuracy, noise, removed)
+    def has_feedback(self, point: int) -> bool:
+        """Whether S differs from 1 at a point. Paths that cancel leave only rounding error."""
+        if not self._loop_gains:
+            probed = response_at(self.system, self.states, OFF_AXIS * self._probe)
+            self._loop_gains = (probed.diagonal() - 1).tolist()
+        if abs(self._loop_gains[point]) > max(_CLEAR_GAIN, 1e3 * self.accuracy):
+            return True
+        system, speeds = self._at([point]), np.abs(self.poles)
+        # One test in each decade that has a pole, and one at 1 rad/s for a loop of integrators.
+        for decade in np.unique(
+            np.round(np.log10(np.append(speeds[speeds > self.precision.absolute], 1.0)))
+        ):
+            value, error = response_and_error(system, self.states, OFF_AXIS * 10.0**decade)
+            if abs(value.item() - 1) > NO_GAIN + self.accuracy * error.item():
+                return True
+        return False
+
+    def _at(self, points: list[int]) -> Array:
+        if points == list(range(len(self.system) - self.states)):
+            return self.system.copy()
+        return _rows_and_columns(
+            self.system, [*range(self.states), *(self.states + i for i in points)]
+        )
 
 
-def _boundary(poles: Array, errors: list[float], dt: float) -> list[complex]:
-    """The poles that are unstable, or within their rounding error of it."""
-    # For a sample time, the left side is (|z|² − 1)/(2·dt).
-    return [
-        pole
-        for pole, error in zip(poles.tolist(), errors, strict=True)
-        if pole.real + (dt / 2 * abs(pole) + _UNDAMPED) * abs(pole) >= -error
-    ]
-
-
-def _stiff_modes(
-    a: Array, poles: Array, vectors: Array, noise: float, dt: float
-) -> tuple[Array, Array, list[float]]:
-    """The modes with the slow ones taken from A⁻¹, and how far rounding can move each pole."""
-    factors, pivots, singular = lapack.dgetrf(a)
-    inverse = lapack.dgetri(factors, pivots)[0]
-    if singular or not np.isfinite(inverse).all():
-        return poles, vectors, [noise] * len(poles)
-    values, left, right = linalg.eig(inverse, left=True)
-    slow = np.abs(values) > np.sqrt(np.abs(values).max() / np.abs(poles).max())
-    left, right = left[:, slow], right[:, slow]
-    spread = np.abs(left) * ((np.abs(a) + (np.eye(len(a)) / dt if dt else 0.0)) @ np.abs(right))
-    # The floor keeps a repeated pole, whose two vectors are orthogonal, from seeming unknown.
-    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-8)
-    fast = np.argsort(np.abs(poles))[slow.sum() :]
-    error = np.r_[np.minimum(8 * EPS * spread.sum(axis=0) / overlap, noise), [noise] * len(fast)]
-    return np.r_[1 / values[slow], poles[fast]], np.c_[right, vectors[:, fast]], error.tolist()
-
-
-def _in_s(pole: complex, dt: float) -> complex:
-    """A pole of the delta form, as the continuous pole that moves in the same way."""
-    return cmath.log(1 + dt * pole) / dt if dt else pole
-
-
-def _speed(pole: complex, dt: float) -> float:
-    """The natural frequency of a pole of the delta form, in rad/s."""
-    return abs(_in_s(pole, dt))
-
-
-def _count(poles: int) -> str:
-    return "a pole" if poles == 1 else f"{poles} poles"
-
-
-def _describe(poles: list[complex], dt: float) -> str:
-    upper = sorted({p for p in poles if p.imag >= 0}, key=lambda p: -p.real)
-    places = [1 + dt * p if dt else p for p in upper[:_POLES_NAMED]]
-    digits = 7 if dt else 4
-    texts = [f"{p.real + 0:.{digits}g}" + (f" ± {p.imag:.4g}j" if p.imag else "") for p in places]
-    more = " and more" if len(upper) > _POLES_NAMED else ""
-    return f"{_count(len(poles))} at {'z' if dt else 's'} = {', '.join(texts)}{more}"
+def _rows_and_columns(matrix: Array, chosen: list[int]) -> Array:
+    index = np.array(chosen)
+    return matrix.take(index, 0).take(index, 1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
 from dmsim._errors import InputError, within
+from dmsim._notes import worst_level
 from dmsim._notes.margins import (
     BAND_EDGE,
 )
@@ -109,9 +111,15 @@ def tolerates(
 ) -> bool:
     """Whether the loop is guaranteed stable for every variation in `disk`, at all `points` at once.
 
-    The other arguments are those of `disk_margin`; `band` is in rad/s.
+    The other arguments are those of `disk_margin`; `band` is in rad/s. A bool cannot carry notes,
+    so each that puts the answer in doubt is issued as a `UserWarning`, whose `args[0]` is the
+    `Note`. With a note of level "invalid" nothing is guaranteed, and the answer is False.
     """
     if not isinstance(disk, Disk):
         raise InputError(f"disk must be a dmsim.Disk, as Disk.covering gives, not {disk!r}.")
     margin = disk_margin(loop, points, skew=disk.skew, band=band)
-    return margin.stable and margin.alpha >= disk.alpha
+    covered = margin.stable and margin.alpha >= disk.alpha
+    for note in margin.notes:
+        if note.level == "invalid" or (note.level == "warning" and covered):
+            warnings.warn(UserWarning(note), stacklevel=2)
+    return bool(covered) and worst_level(margin.notes) != "invalid"

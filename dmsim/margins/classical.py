@@ -7,44 +7,49 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmsim._errors import listing
 from dmsim._notes import Note
-from dmsim._notes.margins import CROSSOVER_UNKNOWN, NO_FEEDBACK
-from dmsim.linear.arrays import Array
-from dmsim.linear.band import Band, checked_band, unwarp, warped_band
-from dmsim.linear.frequency_data import Measured
+from dmsim._notes.margins import (
+    CROSSOVER_OUTSIDE_BAND,
+    CROSSOVER_UNKNOWN,
+    DELAY_BETWEEN_SAMPLES,
+    SLOW_CROSSOVER,
+)
+from dmsim.linear.band import EVERYWHERE, Band, checked_band, nyquist
 from dmsim.linear.loop import one_point
-from dmsim.linear.model_response import ModelResponse
-from dmsim.linear.response import LoopResponse, Response
-from dmsim.linear.stability import split
+from dmsim.linear.response import LoopResponse
 from dmsim.margins.analysis import analysable
+from dmsim.margins.crossovers import ON_UNIT_CIRCLE, Crossovers, crossovers
 from dmsim.margins.disk import symmetric_db
-from dmsim.margins.measured import measured_margin
-from dmsim.margins.mu.crossings import part_zeros
 
 # A gain limit beyond this factor, up or down, cannot be told from a pole or zero of L.
 _FARTHEST_LIMIT = 1e10
 
-Crossing = tuple[float, complex]  # A frequency, and M there.
+# Above this share of the Nyquist frequency, a crossover's alias is near enough to matter.
+_ALIASING = 0.5
+_DELAY_FREQUENCIES = 4000
+# Requirements ask for about 6 dB and 45 degrees. These, a factor and degrees, cover them with room.
+_LIKELY_GAIN, _LIKELY_PHASE = 4.0, 60.0
 
 
 @dataclass(frozen=True, repr=False)
 class ClassicalMargins:
     """How much gain alone, phase alone or delay alone a loop tolerates at one point.
 
+    A margin is NaN where measured data end before the crossover that would set it.
+
     Attributes:
         point: Where the loop is broken.
         stable: Whether the unperturbed loop is stable. If not, every margin is nil.
         gain_range: The gain factors between which it stays stable; 0 and inf for no limit.
         phase_margin_deg: The least lag or lead that destabilizes, in degrees; inf for none.
-        delay_margin: The least added delay that destabilizes, in seconds; inf for none.
+        delay_margin: The least added delay that destabilizes, in seconds; inf for none. For a
+            sampled loop it is exact only for whole samples: see docs/method.md.
         gain_crossovers: Every frequency at which |L| = 1, in rad/s.
         phase_crossovers: Every frequency at which L is real and negative, in rad/s.
         notes: Whatever qualifies the answer, each as a `Note`.
@@ -62,7 +67,7 @@ class ClassicalMargins:
     @property
     def gain_margin_db(self) -> float:
         """The nearer of the two gain limits, in dB."""
-        return symmetric_db(*self.gain_range)
+        return math.nan if math.isnan(sum(self.gain_range)) else symmetric_db(*self.gain_range)
 
     def __repr__(self) -> str:
         def places(frequencies: tuple[float, ...]) -> str:
@@ -86,128 +91,131 @@ def classical_margins(
     """Gain, phase and delay margins at one point, the other loops closed.
 
     `loop` and `band` (in rad/s) are as for `disk_margin`. `point` may be left out if the loop has
-    only one.
+    only one. With a band, only the crossovers within it count, and a note gives any tighter limit
+    that lies outside.
     """
     loop = analysable(loop)
     names, limits = one_point(point, loop.points), checked_band(band, loop.dt)
-    stable, unit, real, high_gain_at_top, unknown, notes = crossovers(loop, names, limits)
-    if not stable:
-        return ClassicalMargins(names[0], False, (1.0, 1.0), 0.0, 0.0, (), (), notes)
-
-    # The factor f = −1/L = (M + ½)/(M − ½) puts a closed-loop pole at that frequency.
-    gains = {
-        w: (m.real + 0.5) / (m.real - 0.5)
-        for w, m in real
-        if abs(m.real) > 0.5 + 1 / _FARTHEST_LIMIT
+    found = crossovers(loop, names, limits)
+    if not found.stable:
+        return ClassicalMargins(names[0], False, (1.0, 1.0), 0.0, 0.0, (), (), found.notes)
+    inside = _limits(found, limits or EVERYWHERE, loop.dt)
+    notes = list(found.notes)
+    if limits:
+        notes += _outside_band(inside, found, limits, loop.dt)
+    if loop.dt:
+        if high_gain := _high_gain_at_top(found, limits or EVERYWHERE, loop.dt):
+            inside = inside._replace(
+                delay=min(inside.delay, _part_of_a_sample(loop, names, limits))
+            )
+        if high_gain or max(inside.gain_crossovers, default=0.0) > _ALIASING * nyquist(loop.dt):
+            notes.append(DELAY_BETWEEN_SAMPLES(dt=loop.dt))
+    margins = {
+        "lower gain": inside.fall,
+        "upper gain": inside.rise,
+        "phase": inside.phase,
+        "delay": inside.delay,
     }
-    lags = {w: -cmath.phase((m + 0.5) / (m - 0.5)) for w, m in unit}
-    delays = [lag % (2 * math.pi) / w for w, lag in lags.items() if w]
-    none = math.nan if unknown else math.inf
+    if found.unknown:
+        # A limit that was found stands, though a tighter one may exist. "None" would be a claim.
+        for name in found.unknown:
+            if margins[name] == (0.0 if name == "lower gain" else math.inf):
+                margins[name] = math.nan
+        notes.append(CROSSOVER_UNKNOWN(margins=", ".join(n for n in margins if n in found.unknown)))
     return ClassicalMargins(
         point=names[0],
         stable=True,
-        gain_range=(
-            max((gain for gain in gains.values() if gain < 1), default=0.0),
-            min((gain for gain in gains.values() if gain > 1), default=math.inf),
-        ),
-        phase_margin_deg=math.degrees(min(map(abs, lags.values()), default=none)),
-        delay_margin=0.0 if high_gain_at_top else min(delays, default=none),
-        gain_crossovers=tuple(lags),
-        phase_crossovers=tuple(gains),
-        notes=notes,
+        gain_range=(margins["lower gain"], margins["upper gain"]),
+        phase_margin_deg=margins["phase"],
+        delay_margin=margins["delay"],
+        gain_crossovers=inside.gain_crossovers,
+        phase_crossovers=inside.phase_crossovers,
+        notes=tuple(notes),
     )
 
 
-class Crossovers(NamedTuple):
-    """Where |L| = 1 and where L is real, and what the loop does beyond them."""
+class _Limits(NamedTuple):
+    """The margins that the crossovers within one band set."""
 
-    stable: bool
-    unit: list[Crossing]
-    real: list[Crossing]
-    high_gain_at_top: bool
-    unknown: bool
-    notes: tuple[Note, ...]
-
-
-@singledispatch
-def crossovers(loop: LoopResponse, names: tuple[str, ...], band: Band | None) -> Crossovers:
-    """One point's crossovers, by the search that suits this kind of loop."""
-    raise NotImplementedError(type(loop))
+    fall: float
+    rise: float
+    phase: float
+    delay: float
+    gain_crossovers: tuple[float, ...]
+    phase_crossovers: tuple[float, ...]
 
 
-@crossovers.register
-def _of_measured(loop: Measured, names: tuple[str, ...], band: Band | None) -> Crossovers:
-    curve, grid = loop.sensitivity(names, -0.5), loop.grid(band)
-    unit, real = (_measured_zeros(curve, grid, part) for part in (np.real, np.imag))
-    notes = measured_margin(loop, names, 0.0, band, 1e-4).notes
-    if unknown := not unit and curve(grid[-1:])[0, 0, 0].real < 0:
-        notes += (CROSSOVER_UNKNOWN(),)
-    return Crossovers(True, unit, real, False, unknown, notes)
-
-
-@crossovers.register
-def _of_model(loop: ModelResponse, names: tuple[str, ...], band: Band | None) -> Crossovers:
-    parts = split(loop.model, names, -0.5, band)
-    notes = parts.notes
-    if not parts.stable:
-        return Crossovers(False, [], [], False, False, notes)
-    ((_, response),), span = parts.groups, warped_band(band, loop.dt)
-    unit, real = (
-        [(unwarp(w, loop.dt), m) for w, m in _model_zeros(response, span, of_real)]
-        for of_real in (True, False)
+def _limits(found: Crossovers, band: Band, dt: float) -> _Limits:
+    low, high = band
+    # The factor f = −1/L = (M + ½)/(M − ½) puts a closed-loop pole at that frequency.
+    gains = {
+        w: (m.real + 0.5) / (m.real - 0.5)
+        for w, m in found.real
+        if low <= w <= high and abs(m.real) > 0.5 + 1 / _FARTHEST_LIMIT
+    }
+    lags = {w: -cmath.phase((m + 0.5) / (m - 0.5)) for w, m in found.unit if low <= w <= high}
+    delays = [lag % (2 * math.pi) / w for w, lag in lags.items() if w]
+    if _high_gain_at_top(found, band, dt):
+        # In continuous time any delay at all then destabilizes; with a sample time, one sample may.
+        delays.append(dt)
+    return _Limits(
+        max((gain for gain in gains.values() if gain < 1), default=0.0),
+        min((gain for gain in gains.values() if gain > 1), default=math.inf),
+        math.degrees(min(map(abs, lags.values()), default=math.inf)),
+        min(delays, default=math.inf),
+        tuple(lags),
+        tuple(gains),
     )
-    if not response.states and response.d[0, 0] == 0.5:
-        notes += (NO_FEEDBACK(points=listing(names)),)
-    high_gain = span[1] == math.inf and response.d[0, 0] <= 1e-12
-    return Crossovers(True, unit, real, high_gain, False, notes)
 
 
-def _model_zeros(response: Response, band: Band, real: bool) -> list[Crossing]:
-    """Where the real, or imaginary, part of M is zero."""
-    part = np.real if real else np.imag
-    ends = [w for w in band if w in (0.0, math.inf)]
-    found = [
-        (w, complex(m))
-        for w, m in zip(ends, response.at(np.array(ends))[:, 0, 0], strict=True)
-        if not real or abs(m.real) <= 1e-12
-    ]
-    if not response.states:
-        return found
-    # The eigenvalues only separate the zeros; each is then found by its own change of sign.
-    guesses = np.array(part_zeros(response, real, band))
-    if not guesses.size:
-        return found
-    first, last = max(band[0], guesses[0] / 2), min(band[1], guesses[-1] * 2)
-    brackets = np.array([first, *np.sqrt(guesses[1:] * guesses[:-1]), last])
-    values = response.at(np.concatenate([brackets, guesses]))[:, 0, 0]
-    at_brackets, at_guesses = part(values[: len(brackets)]), values[len(brackets) :]
-    for k, (guess, value) in enumerate(zip(guesses.tolist(), at_guesses.tolist(), strict=True)):
-        # Far out, where L has vanished or is unbounded, the imaginary part is rounding error.
-        if abs(part(value)) <= 1e-11 * min(abs(value - 0.5), abs(value + 0.5)):
-            found.append((guess, value))
-        elif at_brackets[k] * at_brackets[k + 1] < 0:
-            found.append(_root(response.at, part, brackets[k], brackets[k + 1]))
-    found.sort(key=lambda crossing: crossing[0])
-    return [(w, m) for k, (w, m) in enumerate(found) if not k or w > found[k - 1][0] * (1 + 1e-10)]
+def _high_gain_at_top(found: Crossovers, band: Band, dt: float) -> bool:
+    """Whether |L| is 1 or more at the loop's highest frequency, and the band reaches that far."""
+    return band[1] >= nyquist(dt) and found.top <= ON_UNIT_CIRCLE
 
 
-def _measured_zeros(curve: Callable[[Array], Array], grid: Array, part: Any) -> list[Crossing]:
-    values = curve(grid)[:, 0, 0]
-    signs = np.sign(part(values))
-    found = [(float(grid[k]), complex(values[k])) for k in np.flatnonzero(signs == 0)]
-    changes = np.flatnonzero(signs[1:] * signs[:-1] < 0)
-    found += [_root(curve, part, grid[k], grid[k + 1]) for k in changes]
-    return sorted(found, key=lambda crossing: crossing[0])
+def _part_of_a_sample(loop: LoopResponse, names: tuple[str, ...], band: Band | None) -> float:
+    """The least delay θ·dt that destabilizes, if it interpolates between samples: (1 − θ) + θ/z.
+
+    There is a pole on the unit circle where θ·(1 − 1/z)·T = 1, and T = 1 − S.
+    """
+    grid = loop.frequencies(names, band, _DELAY_FREQUENCIES)
+    (sensitivity,) = loop.coupled_blocks(names)
+    values = (1 - np.exp(-1j * grid * loop.dt)) * (1 - sensitivity(grid)[:, 0, 0])
+    k = np.flatnonzero(values.imag[1:] * values.imag[:-1] < 0)
+    share = values.imag[k] / (values.imag[k] - values.imag[k + 1])
+    real = values.real[k] + share * (values.real[k + 1] - values.real[k])
+    return loop.dt / float(real.max(initial=max(values.real[-1], 1.0)))
 
 
-def _root(curve: Callable[[Array], Array], part: Any, low: float, high: float) -> Crossing:
-    from scipy.optimize import brentq
+def _outside_band(inside: _Limits, found: Crossovers, band: Band, dt: float) -> list[Note]:
+    """A note on the limits outside the band that are tighter than those inside.
 
-    def value(frequency: float) -> complex:
-        return complex(curve(np.array([frequency]))[0, 0, 0])
+    A band leaves slow modes to the pilot, so their limits are no warning in themselves. They are
+    if the band has missed the gain crossover altogether, or if a likely variation would make such
+    a mode unstable and as fast as the band.
+    """
+    whole = _limits(found, EVERYWHERE, dt)
+    if not (tighter := _tighter(whole, inside)):
+        return []
+    entering = _limits(
+        found._replace(unit=found.entering[0], real=found.entering[1]), EVERYWHERE, dt
+    )
+    serious = (
+        _tighter(_limits(found, (band[0], math.inf), dt), inside)
+        or whole.phase < inside.phase == math.inf
+        or entering.fall > max(inside.fall, 1 / _LIKELY_GAIN)
+        or entering.rise < min(inside.rise, _LIKELY_GAIN)
+        or entering.phase < min(inside.phase, _LIKELY_PHASE)
+    )
+    return [(CROSSOVER_OUTSIDE_BAND if serious else SLOW_CROSSOVER)(limits=", ".join(tighter))]
 
-    if part(value(low)) * part(value(high)) > 0:  # The change of sign was rounding error.
-        root = min(low, high, key=lambda w: abs(part(value(w))))
-    else:
-        root = brentq(lambda w: part(value(w)), low, high, xtol=1e-300, rtol=1e-14, disp=False)
-    return float(root), value(root)
+
+def _tighter(other: _Limits, inside: _Limits) -> list[str]:
+    """Those of the other limits that are tighter, in words."""
+    limits = {
+        f"a fall of gain to {other.fall:.4g}": other.fall > inside.fall,
+        f"a rise of gain to {other.rise:.4g}": other.rise < inside.rise,
+        f"{other.phase:.3g} deg of phase": other.phase < inside.phase,
+        f"a delay of {other.delay:.3g} s": other.delay < inside.delay,
+    }
+    return [words for words, tighter in limits.items() if tighter]

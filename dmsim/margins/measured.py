@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,16 +11,27 @@ from dmsim._notes.margins import DATA_EDGE, NO_FEEDBACK, POOR_MEASUREMENT, SPARS
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, nyquist
 from dmsim.linear.frequency_data import Measured
+from dmsim.linear.hidden_modes import hidden_modes
 from dmsim.linear.interpolation import Interpolant
+from dmsim.linear.response import NO_GAIN, Curve
 from dmsim.margins.disk import reciprocal
 from dmsim.margins.mu.lower_bound import destabilizer, real_destabilizer
 from dmsim.margins.mu.upper_bound import best_scaling, norms, rough_logs, upper_bounds
 from dmsim.margins.result import DiskMargin
 
-# The data are sparse where M moves by this share of its peak between two samples, and where half
-# of the samples predict the others no better than the second share.
-_SPARSE, _DOUBTFUL = 0.2, 0.03
+# The data are sparse where M moves by the first share of its peak between two samples, and where
+# half of the samples predict the others no better than the second share.
+_LARGE_STEP, _POOR_PREDICTION = 0.2, 0.03
+# They are also sparse if the samples around the peak are further apart than this ratio.
+_WIDEST_SPACING = 1.6
+# A larger turn of S between two samples, in radians, may hide a loop around the critical point.
+_LARGEST_TURN = math.pi / 3
+# A mode between samples is warned of if its fitted peak exceeds the peak found by this factor.
+_HIGHER = 1.02
+# Below this quality, the response is uncertain by enough to change a margin.
 _POOR_QUALITY = 0.95
+# A sample within this share of the peak could be the true peak, so it is examined too.
+_NEAR_PEAK = 0.8
 
 
 def measured_margin(
@@ -44,15 +54,17 @@ def measured_margin(
     if not data.omega[1] <= frequency <= data.omega[-2]:
         notes.append(DATA_EDGE(frequency=frequency))
     returned = np.abs(np.diagonal(values, axis1=1, axis2=2) - (skew + 1) / 2).max(axis=0)
-    if idle := [name for name, size in zip(names, returned, strict=True) if size < 1e-9]:
-        notes.append(NO_FEEDBACK(points=listing(idle)))
+    if unused := [name for name, size in zip(names, returned, strict=True) if size < NO_GAIN]:
+        notes.append(NO_FEEDBACK(points=listing(unused)))
     sparse = _sparse(data.omega, curve, grid, gains, skew, frequency)
+    if sparse is None:
+        sparse = _mode_between_samples(data.omega, curve, grid, height)
     if sparse is not None:
         notes.append(SPARSE_DATA(frequency=sparse))
     quality = np.interp(grid, *data.quality)
-    doubtful = (quality < _POOR_QUALITY) & (gains > quality * 0.8 * height)
-    if doubtful.any():
-        k = int(np.argmin(np.where(doubtful, quality, 1.0)))
+    poor = (quality < _POOR_QUALITY) & (gains > quality * _NEAR_PEAK * height)
+    if poor.any():
+        k = int(np.argmin(np.where(poor, quality, 1.0)))
         notes.append(POOR_MEASUREMENT(frequency=grid[k], quality=quality[k]))
     found = dict(zip(names, map(complex, delta), strict=True)) if lower else {}
     alpha, alpha_upper = reciprocal(max(height, lower)), reciprocal(lower)
@@ -74,16 +86,16 @@ def _gains_near_peak(values: Array, tol: float) -> Array:
     return gains
 
 
-def _refined(
-    curve: Callable[[Array], Array], grid: Array, gains: Array, tol: float
-) -> tuple[float, float]:
+def _refined(curve: Curve, grid: Array, gains: Array, tol: float) -> tuple[float, float]:
     """The highest point of the spline near the highest samples."""
     from scipy.optimize import minimize_scalar
 
     best = int(gains.argmax())
     frequency, height = float(grid[best]), float(gains[best])
     padded = np.pad(gains, 1)
-    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.8 * height))
+    tops = np.flatnonzero(
+        (gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > _NEAR_PEAK * height)
+    )
     for k in tops[np.argsort(-gains[tops])][:5]:
         bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
         found = minimize_scalar(
@@ -101,14 +113,24 @@ def _sparse(
 ) -> float | None:
     """A frequency near which the samples are too far apart to rule out a higher peak."""
     k = int(curve.interval(np.array([frequency]))[0])
-    if omega[k + 1] > 1.6 * omega[k] > 0:
+    if omega[k + 1] > _WIDEST_SPACING * omega[k] > 0:
         return frequency
     values, middles, height = curve(grid), (grid[1:] + grid[:-1]) / 2, gains.max()
     steps = norms(np.diff(values, axis=0), rough_logs(values[1:] + values[:-1]))
-    risky = (steps > _SPARSE * height) & (np.maximum(gains[1:], gains[:-1]) + steps > height)
+    risky = (steps > _LARGE_STEP * height) & (np.maximum(gains[1:], gains[:-1]) + steps > height)
     if values.shape[-1] == 1:
         # A resonance can swing L past the critical point between two samples at which S is small.
         sensitivity = values[:, 0, 0] - (skew - 1) / 2
-        risky |= np.abs(np.angle(sensitivity[1:] * sensitivity[:-1].conj())) > math.pi / 3
-    risky &= curve.errors[curve.interval(middles)] > _DOUBTFUL
+        risky |= np.abs(np.angle(sensitivity[1:] * sensitivity[:-1].conj())) > _LARGEST_TURN
+    risky &= curve.errors[curve.interval(middles)] > _POOR_PREDICTION
     return float(middles[np.where(risky, steps, -1.0).argmax()]) if risky.any() else None
+
+
+def _mode_between_samples(omega: Array, curve: Curve, grid: Array, height: float) -> float | None:
+    """Where the samples point to a lightly damped mode that may set the margin, if anywhere."""
+    frequencies, values = hidden_modes(omega, curve(omega))
+    inside = (grid[0] <= frequencies) & (frequencies <= grid[-1])
+    if not inside.any():
+        return None
+    gains = _gains_near_peak(values[inside], 1e-2)
+    return float(frequencies[inside][gains.argmax()]) if gains.max() > _HIGHER * height else None

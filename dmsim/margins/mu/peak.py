@@ -29,6 +29,8 @@ _ONE_POINT_TOLERANCE = 1e-9
 _SHARE_OF_TOL = 0.7
 # A level this far above the peak would prove too little to be of use, so the search gives up.
 _MOST_EXCESS = 10
+# The rounding error is a first-order estimate, so this many times as much is allowed for.
+SAFETY_FACTOR = 10
 # After this many eigenvalue problems the level is raised, tenfold in its excess each time.
 _PROBLEMS_AT_FULL_ACCURACY = 300
 _MOST_PROBLEMS = 1000
@@ -86,11 +88,29 @@ def find_peak(response: Response, band: Band, tol: float) -> Peak:
     lower, frequency, delta = search.lower_bound()
     if response.size == 1 and excess == search.excess and upper < math.inf:
         upper = lower
-    error = 0.0
-    if not response.modal:
-        scale = np.exp(search.peak_logs)
-        error = float((response.rounding_error(search.frequency) * scale[:, None] / scale).max())
+    error = (
+        0.0
+        if response.modal
+        else _error(response, band, search.frequency, search.peak_logs, search.height)
+    )
     return Peak(max(upper, lower), lower, frequency, delta, search.height, error)
+
+
+def _error(response: Response, band: Band, frequency: float, logs: Array, height: float) -> float:
+    """What rounding could add to the peak: there, or where a stiff loop's response is less sure."""
+
+    def at(frequency: float, logs: Array) -> float:
+        scale = np.exp(logs)
+        return float((response.rounding_error(frequency) * scale[:, None] / scale).max())
+
+    error = at(frequency, logs)
+    if (places := response.stiff_frequencies(band)).size:
+        values = response.at(places)
+        scalings = rough_logs(values)
+        room = np.maximum(height - norms(values, scalings), 0.0)
+        for place, scaling, spare in zip(places.tolist(), scalings, room.tolist(), strict=True):
+            error = max(error, at(place, scaling) - spare / SAFETY_FACTOR)
+    return error
 
 
 def _guesses(response: Response, band: Band) -> Array:

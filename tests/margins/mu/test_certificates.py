@@ -18,8 +18,8 @@ from dmsim.margins.mu.upper_bound import best_scaling, norms
 
 def response_of(loop):
     closed = as_loop(loop)
-    ((_, response),) = split(closed, closed.points, -0.5, None).groups
-    return response
+    (group,) = split(closed, closed.points, -0.5, None).groups
+    return group.response
 
 
 def slicot_bound(matrix):
