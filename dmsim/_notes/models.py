@@ -34,3 +34,63 @@ JUMP = NoteKind(
     "leaves that out, so its margins may not hold.",
     remedy="Smooth the jump, or fly a manoeuvre with `validate` to see what it does.",
 )
+NOT_REPEATABLE = NoteKind(
+    "not_repeatable",
+    "warning",
+    summary="the model does not give quite the same answer twice",
+    text="The model does not give quite the same values of {signals} twice. If it keeps values"
+    " from one call or run to the next, the margins leave their dynamics out.",
+    remedy="Make each kept value a state, or clear it in a simulator's `reset`. Turn noise off or"
+    " seed it, and tighten the tolerance of any solver inside the model.",
+)
+COARSE_STEPS = NoteKind(
+    "coarse_steps",
+    "warning",
+    summary="the model moves in steps too coarse to take a slope through",
+    text="The model moves in steps along {signals}, too coarse to take a slope through. The linear"
+    " model leaves that path out, so its margins may not hold.",
+    remedy="Turn the quantizer off for the analysis, or compute that term with more digits.",
+)
+COARSE_TRIM = NoteKind(
+    "coarse_trim",
+    "warning",
+    summary="the model has too few digits for an accurate trim",
+    text="The model is rounded or chatters, so the trim of {signals} has only a few digits.",
+    remedy="Turn quantizers off for the analysis, or compute with more digits.",
+)
+PERIODIC_LAW = NoteKind(
+    "periodic_law",
+    "invalid",
+    summary="a counter or clock keeps switching the loop, and the margin is that of one frame",
+    text="The loop keeps changing as {states} counts on, as it does with a task at a slower rate."
+    " The linear model repeats one frame for ever, so its margins are not the loop's.",
+    remedy="A model has one sample time. Write the whole law at the slowest rate, with the faster"
+    " tasks as continuous ones plus their delay.",
+)
+TIMED_SWITCH = NoteKind(
+    "timed_switch",
+    "warning",
+    summary="a timer switches the law later on, and the margin is that before the switch",
+    text="The loop changes after {seconds:.3g} s, as {states} counts on. The margins are those"
+    " before the change.",
+    remedy="Pin the timer past the switch with `Trim(fix=...)`, to see the other margin.",
+)
+UNHELD_TAP = NoteKind(
+    "unheld_tap",
+    "warning",
+    summary="a tap on a continuous signal is too fast for the model's sample time",
+    text="The tap {point!r} is on a continuous signal, but the sampled loop holds what is added"
+    " there for {dt:g} s. That gives a disk margin of about {held:.3g} at this tap, where a"
+    " continuous perturbation gives about {continuous:.3g}.",
+    remedy="Analyse an analog loop in a model without `dt`. If the signal is in fact sampled, give"
+    " its tap `hold=True`. Margins at other taps are not affected.",
+)
+PADE_OUT_OF_RANGE = NoteKind(
+    "pade_out_of_range",
+    "warning",
+    summary="the loop has gain where a Padé approximation no longer matches its delay",
+    text="The loop still has gain at {frequency:.3g} rad/s, where the Padé approximation {name!r}"
+    " of order {order} is {degrees:.0f}° short of its delay's lag. With the true delay the margin"
+    " may be smaller, or the loop unstable.",
+    remedy="Raise the `order` of `LinearBlock.delay` until the note goes.",
+)

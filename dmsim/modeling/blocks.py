@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim._notes import Note
 from dmsim.linear.realization import realize
 from dmsim.modeling.signals import States
 from dmsim.modeling.tracing.symbol import Symbol
@@ -41,7 +43,17 @@ def _clip(value: Any, low: Any, high: Any) -> Any:
         return np.clip(value, low, high)
     if low > high:
         raise InputError(_BAD_LIMITS)
+    if math.isnan(low) or math.isnan(high):
+        return math.nan
     return min(max(value, low), high)  # Ten times faster than np.clip on one number.
+
+
+class Pade(NamedTuple):
+    """The approximation d(−s)/d(s) of a delay, with d the `denominator`."""
+
+    name: str
+    seconds: float
+    denominator: np.ndarray
 
 
 class LinearBlock:
@@ -57,8 +69,13 @@ class LinearBlock:
         dt: Its sample time in seconds, which the model must share; 0 in continuous time.
     """
 
+    # A traced graph need not watch its matrices.
+    _immutable = True
+
     def __init__(self, name: str, system: Any) -> None:
-        a, b, c, d, dt, _ = realize(system, f"The block {name!r}")
+        a, b, c, d, dt, notes = realize(system, f"The block {name!r}")
+        self._notes = tuple(Note(f"In the block {name!r}: {note}", note.code) for note in notes)
+        self._pade: Pade | None = None
         self.states = {f"{name}[{k}]": 0.0 for k in range(len(a))}
         self.dt = dt or 0.0
         self.sampled = tuple(self.states) if self.dt else ()
@@ -81,7 +98,10 @@ class LinearBlock:
                 f"A delay needs seconds of zero or more and an order from 1 to"
                 f" {_HIGHEST_PADE_ORDER}, not {seconds!r} and {order!r}."
             )
-        return cls(name, control.tf(*control.pade(seconds, order)))
+        numerator, denominator = control.pade(seconds, order)
+        block = cls(name, control.tf(numerator, denominator))
+        block._pade = Pade(name, seconds, np.array(denominator)) if seconds else None
+        return block
 
     def __call__(
         self, x: Any, signal: Any, *, time_scale: Any = None
@@ -101,6 +121,7 @@ class LinearBlock:
             raise InputError(f"The block {self._name!r} is discrete, so it takes no time_scale.")
         if isinstance(x, States):
             x._check_timing(self._name, self.states, self.dt)
+            signals = x._tap.enter_block(self, signals, time_scale)
         values = [x[name] for name in self.states] + signals
         rates = _products(self._rates, values)
         if time_scale is not None:
@@ -119,6 +140,11 @@ class LinearBlock:
     def _output(self, values: list[Any]) -> Any:
         outputs = _products(self._outputs, values)
         return outputs[0] if len(outputs) == 1 else outputs
+
+
+def block_notes(blocks: Iterable[LinearBlock]) -> tuple[Note, ...]:
+    """The notes on how these blocks were realized, which qualify every loop that they are in."""
+    return tuple(note for block in blocks for note in block._notes)
 
 
 def _products(rows: list[list[tuple[int, float]]], values: list[Any]) -> list[Any]:

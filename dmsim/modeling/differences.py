@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmsim.linear.arrays import Array
+from dmsim.linear.arrays import EPS, Array
 from dmsim.modeling.tracing.evaluation import Evaluator
 
+# The rounding error of a result, relative to its terms: that of a few dozen operations.
+ROUNDOFF = 32 * EPS
 _MULTIPLES = np.array([1.0, -1.0, 2.0, -2.0])
 
 

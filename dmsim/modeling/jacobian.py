@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.linear.arrays import EPS, Array
-from dmsim.modeling.differences import Differences, Stencil
+from dmsim.linear.arrays import Array
+from dmsim.modeling.differences import ROUNDOFF, Differences, Stencil
+from dmsim.modeling.quantization import staircases
 from dmsim.modeling.tracing.evaluation import Evaluator
 
 # Relative steps. A finer one is tried only for the entries that a coarser one did not decide,
@@ -20,8 +21,6 @@ from dmsim.modeling.tracing.evaluation import Evaluator
 _STEPS = (1e-5, 1e-8, 1e-11, 1e-14)
 # With no symbolic slope, a wide step gives the most digits wherever the model is smooth over it.
 _WIDE_STEP = 1e-2
-# The rounding error of a result, relative to its terms: that of a few dozen operations.
-_ROUNDOFF = 32 * EPS
 # An entry is smooth if its estimates agree this closely, which is far finer than a margin needs.
 _SMOOTH = 1e-5
 # It is on a corner if each side's slope changes by less than this share of the gap between them.
@@ -32,43 +31,94 @@ _USABLE = 0.05
 _ROUGH = 1e-3
 # A wrong symbolic slope is wrong by a whole term, so one this near the differences is right.
 _CONFIRMED = 1e-4
+# Terms that cancel leave rounding noise, which has corners and jumps of its own. A change of slope
+# below this share of its equation's slopes is such noise.
+_NOISE = 1e-11
+# The relative error of slopes from differences, and the most that is claimed for rounded ones: a
+# loop takes poles that near the origin to be at it.
+_DIFFERENCE_ACCURACY, _ROUNDED_ACCURACY = 1e-9, 1e-6
 
 
 class Jacobian(NamedTuple):
-    """Slopes, and masks of the entries on a corner, with few digits, or at a jump."""
+    """Slopes, indexed [result, column], with masks of the entries that need a note.
+
+    Attributes:
+        corner, rough, jump: The entries on a corner, with few digits, or at a jump.
+        coarse: Those that move in steps too coarse to take a slope through.
+        accuracy: The slopes' relative error, or 0 if it is only that of rounding.
+        resolution: The height of each result's steps; 0 if it moves smoothly.
+    """
 
     slopes: Array
     corner: Array
     rough: Array
     jump: Array
-    exact: bool
+    coarse: Array
+    accuracy: float
+    resolution: Array
 
 
-def checked_jacobian(evaluate: Evaluator, args: Array, columns: Array) -> Jacobian:
-    """The slopes of every result with respect to the arguments in `columns`."""
+def checked_jacobian(
+    evaluate: Evaluator, args: Array, columns: Array, *, all_steps: bool = False
+) -> Jacobian:
+    """The slopes of every result with respect to the arguments in `columns`.
+
+    A difference that spans a whole number of steps gives the right slope, and no sign of them.
+    With `all_steps` every slope is searched for steps, so that `resolution` is complete.
+    """
     with np.errstate(all="ignore"):
         stencil, symbolic = Stencil(evaluate, args, columns), evaluate.jacobian(args)
         first = stencil.differences(_STEPS[0])
         if symbolic is None:
             roundoff = _roundoff(stencil.results, first.outer, stencil.magnitudes[columns])
-            return _refined(stencil, first, roundoff, None)
-        roundoff, symbolic = (
-            _roundoff(stencil.results, symbolic, stencil.magnitudes),
-            symbolic[:, columns],
-        )
+        else:
+            roundoff = _roundoff(stencil.results, symbolic, stencil.magnitudes)
+            symbolic = symbolic[:, columns]
         noise = roundoff / first.steps
         smooth = first.spread <= _SMOOTH * np.abs(first.central) + noise
-        if not smooth.all():
-            return _refined(stencil, first, roundoff, symbolic)
-        agrees = _confirms(first.central, first.spread + noise, symbolic)
-        slopes = np.where(agrees, symbolic, first.central)
-        return Jacobian(slopes, ~smooth, ~smooth, ~smooth, bool(agrees.all()))
+        if symbolic is None or not smooth.all():
+            found = _refined(stencil, first, roundoff, symbolic)
+        else:
+            agrees = _confirms(first.central, first.spread + noise, symbolic)
+            slopes = np.where(agrees, symbolic, first.central)
+            accuracy = 0.0 if agrees.all() else _DIFFERENCE_ACCURACY
+            none = ~smooth
+            found = Jacobian(slopes, none, none, none, none, accuracy, np.zeros(len(slopes)))
+        if all_steps:
+            smooth = smooth & (found.slopes == 0)
+        return _through_steps(found, stencil, smooth, roundoff) if evaluate.may_round else found
+
+
+def _through_steps(found: Jacobian, stencil: Stencil, smooth: Array, roundoff: Array) -> Jacobian:
+    """The Jacobian with mean slopes for the entries that move in steps."""
+    slopes, corner, rough, jump, coarse = (array.copy() for array in found[:5])
+    accuracy, resolution = found.accuracy, found.resolution.copy()
+    scale = _scale(slopes, stencil)
+    for row, column, height, slope, error in staircases(stencil, found.slopes, smooth, roundoff):
+        entry = row, column
+        resolution[row] = max(resolution[row], height)
+        if height <= ROUNDOFF * scale[row, 0]:
+            continue
+        if error > max(_USABLE * abs(slope), abs(slope - slopes[entry]) / 2):
+            coarse[entry] = True
+            continue
+        slopes[entry], corner[entry], jump[entry] = slope, False, False
+        rough[entry] = error > _ROUGH * abs(slope)
+        accuracy = max(accuracy, min(error / abs(slope or error), _ROUNDED_ACCURACY))
+    return Jacobian(slopes, corner, rough, jump, coarse, accuracy, resolution)
+
+
+def _scale(slopes: Array, stencil: Stencil) -> Array:
+    """How far each result moves if every argument changes by its own size, as a column."""
+    # The least value stands in for an equation whose terms all cancel.
+    moves = np.where(np.isfinite(slopes), np.abs(slopes), 0.0) @ stencil.sizes
+    return np.maximum(moves, 1e-6)[:, None]
 
 
 def _roundoff(results: Array, slopes: Array, magnitudes: Array) -> Array:
     """Each result's rounding error, as a column. Slope times argument estimates each term."""
     terms = np.where(np.isfinite(slopes), np.abs(slopes), 0.0) @ magnitudes
-    return (_ROUNDOFF * (np.abs(results) + terms))[:, None]
+    return (ROUNDOFF * (np.abs(results) + terms))[:, None]
 
 
 def _confirms(differences: Array, error: Array, symbolic: Array) -> Array:
@@ -82,6 +132,8 @@ def _refined(
     slopes, error = first.central.copy(), np.full(first.central.shape, np.inf)
     pending, corner = np.ones(slopes.shape, bool), np.zeros(slopes.shape, bool)
     steepest, went_flat = np.zeros(slopes.shape), corner.copy()
+    scale, last_steps = _scale(first.outer, stencil), first.steps.copy()
+    negligible = _NOISE * scale / stencil.sizes
     if symbolic is None:
         wide = stencil.differences(_WIDE_STEP)
         usable = wide.spread < _USABLE * np.abs(wide.central)
@@ -104,9 +156,9 @@ def _refined(
         estimate = np.where(on_corner, (found.left + found.right) / 2, found.central)
         slopes[:, among] = np.where(taken, estimate, slopes[:, among])
         error[:, among] = np.where(taken, new_error, error[:, among])
-        corner[:, among] |= pending[:, among] & on_corner
+        corner[:, among] |= pending[:, among] & on_corner & (gap > negligible[:, among])
         went_flat[:, among] |= pending[:, among] & flat
-        steepest[:, among] = found.steepest
+        steepest[:, among], last_steps[among] = found.steepest, found.steps
         pending[:, among] &= ~decided
 
     # Where no step gave a slope, the differences grew as the step shrank, as they do across a
@@ -114,7 +166,9 @@ def _refined(
     unknown = pending & (error == np.inf)
     jump = unknown & ~(steepest <= first.steepest)
     slopes[unknown] = np.where(jump, first.outer, 0.0)[unknown]
+    jump &= ~(steepest * last_steps <= ROUNDOFF * scale)
     rough = pending & ~unknown & (went_flat | (error > _ROUGH * np.abs(slopes)))
+    rough &= np.abs(slopes) > negligible
     # An estimate with more digits replaces the fine differences wherever they confirm it.
     if symbolic is None:
         better = wide.central
@@ -125,5 +179,6 @@ def _refined(
         agrees &= ~corner | (np.abs(better - slopes) <= 1e-9 * np.abs(slopes))
         rough &= ~agrees
     agrees &= ~jump
-    exact = symbolic is not None and bool(agrees.all())
-    return Jacobian(np.where(agrees, better, slopes), corner, rough, jump, exact)
+    accuracy = 0.0 if symbolic is not None and agrees.all() else _DIFFERENCE_ACCURACY
+    slopes, none = np.where(agrees, better, slopes), np.zeros(slopes.shape, bool)
+    return Jacobian(slopes, corner, rough, jump, none, accuracy, np.zeros(len(slopes)))

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmsim._errors import InputError, listing
-from dmsim._notes.models import CORNER, JUMP, ROUGH_SLOPES
-from dmsim.linear.arrays import Array
+from dmsim._notes import Note
+from dmsim._notes.models import COARSE_STEPS, CORNER, JUMP, ROUGH_SLOPES
+from dmsim.linear.arrays import Array, unpacked
 from dmsim.linear.loop import Loop, Points, chosen_points
+from dmsim.modeling.blocks import block_notes
+from dmsim.modeling.delays import delay_taps, pade_notes, with_delay_taps
 from dmsim.modeling.jacobian import Jacobian, checked_jacobian
 from dmsim.modeling.operating_point import OperatingPoint, check_operating_point, evaluator_at
 from dmsim.modeling.sampling import hold
 from dmsim.modeling.tracing.evaluation import Evaluator
-
-# The relative error of slopes that come from differences.
-_DIFFERENCE_ACCURACY = 1e-9
+from dmsim.modeling.unheld_taps import unheld_notes
 
 # The note for each of a Jacobian's masks.
-_NOTES = {"corner": CORNER, "rough": ROUGH_SLOPES, "jump": JUMP}
+_NOTES = {"corner": CORNER, "rough": ROUGH_SLOPES, "jump": JUMP, "coarse": COARSE_STEPS}
 
 
 def linearize(op: OperatingPoint, points: Points = None) -> Loop:
@@ -29,7 +32,23 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
     evaluate, model = evaluator_at(op), op.model
     if not model.taps:
         raise InputError("The model has no analysis point. Mark one with tap(name, value).")
-    names, n = chosen_points(points, model.taps), evaluate.n
+    names = chosen_points(points, model.taps)
+    loop, found = _loop(
+        evaluate, names, (*op.notes, *evaluate.notes, *block_notes(evaluate.blocks))
+    )
+    notes = _delay_notes(evaluate, names)
+    if model.dt:
+        notes += unheld_notes(
+            loop, evaluate.model, found[0].slopes, found[-1].slopes, evaluate.held
+        )
+    return replace(loop, notes=(*loop.notes, *notes)) if notes else loop
+
+
+def _loop(
+    evaluate: Evaluator, names: tuple[str, ...], notes: tuple[Note, ...] = ()
+) -> tuple[Loop, list[Jacobian]]:
+    """The loop, with its slopes at a sampling instant and, if they differ, between samples."""
+    model, n = evaluate.model, evaluate.n
     chosen = [model.taps.index(name) for name in names]
     found = [_slopes(evaluate, evaluate.nominal, chosen)]
     labels = [[*model.states, *names]]
@@ -39,12 +58,28 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
         if held:  # Between samples a held tap passes on its held value, whatever reaches it.
             args = evaluate.nominal.copy()
             args[evaluate.gains][held] = 0.0
-            args[evaluate.offsets][held] = [op.signals[model.taps[k]] for k in held]
+            args[evaluate.offsets][held] = evaluate(evaluate.nominal)[evaluate.after][held]
             found.append(_slopes(evaluate, args, chosen + held))
             labels.append(labels[0] + [model.taps[k] for k in held])
         hold(system, evaluate, found[0].slopes, found[-1].slopes[:n], chosen, held)
+    if not np.isfinite(system).all():
+        culprits = np.array(labels[0])[~np.isfinite(system).all(axis=0)].tolist()
+        raise InputError(
+            f"The model gives NaN or infinity just beside the trim, along {listing(culprits)}, so"
+            " it cannot be linearized there. Extend the model past that edge, or move the trim."
+        )
+    notes = tuple(dict.fromkeys([*notes, *_slope_notes(found, labels)]))
+    accuracy = max(jacobian.accuracy for jacobian in found)
+    return Loop(*unpacked(system, n), names, model.dt, notes, accuracy=accuracy), found
 
-    notes = list(op.notes)
+
+def _slopes(evaluate: Evaluator, args: Array, taps: list[int]) -> Jacobian:
+    columns = np.array([*range(evaluate.n), *(evaluate.offsets.start + k for k in taps)])
+    return checked_jacobian(evaluate, args, columns)
+
+
+def _slope_notes(found: list[Jacobian], labels: list[list[str]]) -> list[Note]:
+    notes = []
     for kind, note in _NOTES.items():
         if not any(getattr(jacobian, kind).any() for jacobian in found):
             continue
@@ -55,17 +90,19 @@ def linearize(op: OperatingPoint, points: Points = None) -> Loop:
             if flagged
         }
         notes.append(note(signals=listing(places)))
-    if not np.isfinite(system).all():
-        culprits = np.array(labels[0])[~np.isfinite(system).all(axis=0)].tolist()
-        raise InputError(
-            f"The model gives NaN or infinity just beside the trim, along {listing(culprits)}, so"
-            " it cannot be linearized there. Extend the model past that edge, or move the trim."
-        )
-    accuracy = 0.0 if all(jacobian.exact for jacobian in found) else _DIFFERENCE_ACCURACY
-    blocks = system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]
-    return Loop(*blocks, names, model.dt, tuple(notes), accuracy=accuracy)
+    return notes
 
 
-def _slopes(evaluate: Evaluator, args: Array, taps: list[int]) -> Jacobian:
-    columns = np.array([*range(evaluate.n), *(evaluate.offsets.start + k for k in taps)])
-    return checked_jacobian(evaluate, args, columns)
+def _delay_notes(evaluate: Evaluator, names: tuple[str, ...]) -> list[Note]:
+    delays = [
+        (block._pade, 1.0 if time_scale is None else float(time_scale))
+        for block, time_scale in evaluate.blocks.items()
+        if block._pade
+    ]
+    if not delays:
+        return []
+    blocks = tuple(pade.name for pade, _ in delays)
+    model = with_delay_taps(evaluate.model, blocks)
+    added, inputs = zip(*map(delay_taps, blocks), strict=True)
+    tapped = Evaluator(model, evaluate.params, evaluate.nominal[: evaluate.signals])
+    return pade_notes(_loop(tapped, (*names, *added, *inputs))[0], delays)

@@ -80,6 +80,9 @@ class Named(ABC):
     units: dict[str, str]
     dt: float
     _taps: tuple[str, ...] | None = None
+    # The parameters that the model counts or indexes with. They reach it as int, and the rest as
+    # float.
+    _integers: frozenset[str] = frozenset()
 
     def _declare(
         self,
@@ -95,6 +98,7 @@ class Named(ABC):
         if not isinstance(params, Mapping | None):
             raise InputError(f"The params must be a dict of default values, not {params!r}.")
         self.params = {k: float(v) if is_number(v) else v for k, v in (params or {}).items()}
+        self._whole = [k for k, v in (params or {}).items() if is_number(v) and v % 1 == 0]
         self.units = dict(units or {})
 
     @property
@@ -105,8 +109,43 @@ class Named(ABC):
     def _taps_at(self, params: Mapping[str, Any]) -> tuple[str, ...]:
         """The taps, found at these parameters, since the defaults need not be a valid case."""
         if self._taps is None:
-            self._taps = self._find_taps(params)
+            try:
+                self._taps = self._find_taps(self._typed(params))
+            except (TypeError, IndexError):
+                self._integers = self._needed_as_integers(params)
+                if not self._integers:
+                    raise
+                self._taps = self._find_taps(self._typed(params))
         return self._taps
+
+    def _needed_as_integers(self, params: Mapping[str, Any]) -> frozenset[str]:
+        """The parameters with whole defaults that the model fails on as floats, and not as ints."""
+
+        def runs(names: set[str]) -> bool:
+            try:
+                self._find_taps({k: int(v) if k in names else v for k, v in params.items()})
+            except (TypeError, IndexError):
+                return False
+            return True
+
+        needed = {name for name in self._whole if math.isfinite(params[name])}
+        if not needed or not runs(needed):
+            return frozenset()
+        for name in sorted(needed):
+            if runs(needed - {name}):
+                needed.remove(name)
+        return frozenset(needed)
+
+    def _typed(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The parameters as the model is handed them."""
+        floats = [name for name in self._integers if type(params[name]) is not int]
+        for name in floats:
+            if params[name] % 1 != 0:
+                raise InputError(
+                    f"The model counts or indexes with the parameter {name!r}, so it must be a"
+                    f" whole number, not {params[name]:g}."
+                )
+        return {**params, **{name: int(params[name]) for name in floats}} if floats else params
 
     @abstractmethod
     def _find_taps(self, params: Mapping[str, Any]) -> tuple[str, ...]:
@@ -178,9 +217,11 @@ class Model(Named):
         check_names("parameter", pins, self.params)
         # Traced graphs, by the values of the switches; None where tracing has failed.
         self._graphs: dict[object, Any] = {}
+        # Copies with taps at some Padé delays, by the delays' names.
+        self._variants: dict[tuple[str, ...], Model] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_graphs": {}}
+        return {**self.__dict__, "_graphs": {}, "_variants": {}}
 
     def _find_taps(self, params: Mapping[str, Any]) -> tuple[str, ...]:
         finder = TapFinder([*self.states, *self.inputs], bool(self.dt))
@@ -196,7 +237,7 @@ class Model(Named):
         self, x: Iterable[Any], u: Iterable[Any], params: Mapping[str, Any], tap: Any
     ) -> list[Any]:
         answer = self.function(
-            States(dict(zip(self.states, x, strict=True)), self.dt, self.sampled),
+            States(dict(zip(self.states, x, strict=True)), self.dt, self.sampled, tap),
             Signals("input", dict(zip(self.inputs, u, strict=True))),
             as_signals(params),
             tap,

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dmsim._errors import InputError
+from dmsim._errors import InputError, check_names, listing
 from dmsim._notes import Note, as_notes
 from dmsim.modeling.model import Model
+from dmsim.modeling.signals import finite_numbers
 from dmsim.modeling.stepped import SteppedModel
 from dmsim.modeling.tracing.evaluation import Evaluator
 
@@ -40,6 +42,23 @@ class OperatingPoint:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_notes(self.notes))
+        # All that reads a point does so by position, so one made by hand is put in the model's
+        # order. Inputs and parameters that it leaves out keep their defaults.
+        model = self.model
+        if list(self.states) != list(model.states):
+            object.__setattr__(self, "states", _in_order("state", self.states, model.states))
+        if list(self.inputs) != list(model.inputs):
+            inputs = _in_order("input", {**model.inputs, **self.inputs}, model.inputs)
+            object.__setattr__(self, "inputs", inputs)
+        if list(self.params) != list(model.params):
+            object.__setattr__(self, "params", model._with_params(self.params))
+        if tuple(self.signals) != (taps := model._taps_at(self.params)):
+            signals = dict(self.signals)
+            if isinstance(model, Model) and not signals.keys() >= set(taps):
+                evaluate = evaluator_at(self)
+                values = evaluate(evaluate.nominal)[evaluate.after].tolist()
+                signals = dict(zip(taps, values, strict=True)) | signals
+            object.__setattr__(self, "signals", _in_order("tap", signals, taps))
 
     def __repr__(self) -> str:
         groups = {"states": self.states, "inputs": self.inputs, "signals": self.signals}
@@ -49,6 +68,13 @@ class OperatingPoint:
             if values
         ]
         return "\n".join(["Operating point", *lines, *(f"  note     {n}" for n in self.notes)])
+
+
+def _in_order(kind: str, values: Mapping[str, float], names: Collection[str]) -> dict[str, float]:
+    check_names(kind, values, names)
+    if missing := [name for name in names if name not in values]:
+        raise InputError(f"The operating point lacks the {kind} {listing(missing)}. Give a value.")
+    return finite_numbers(kind, {name: values[name] for name in names})
 
 
 def check_operating_point(op: object) -> None:

@@ -70,8 +70,8 @@ class _LoggedSignals(Signals):
         return object.__getattribute__(self, name)
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._log:
-            return self.__getattr__(name)
+        if not isinstance(name, str) or name not in self._log:
+            return super().__getitem__(name)
         self._log.record(name)
         return dict.__getitem__(self._log, name)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,13 +26,17 @@ _RANK_TOLERANCE = 1e-11
 _NO_EFFECT = 1e-9
 # How often one search may leave a saturation, and how many equations it solves each time.
 _MOST_ESCAPES = 6
+# A root this many times a guess's size away from it may have been reached by a step along a slope
+# that should be zero. One that is nearer by the second factor replaces it.
+_FAR, _NEARER = 30.0, 10.0
 
 
 @dataclass(frozen=True)
 class Problem:
     """Equations in the variables `unknown` of a longer vector, whose other entries stay put.
 
-    `owners` gives, for each equation, the variable whose rate it is, or −1.
+    `owners` gives, for each equation, the variable whose rate it is, or −1. `resolution` is
+    the residual that each must be allowed because the model moves in steps.
     """
 
     residual: Callable[[Array], Array]
@@ -41,6 +45,7 @@ class Problem:
     low: Array
     high: Array
     owners: Array
+    resolution: Array | float = 0.0
 
 
 class Attempt(NamedTuple):
@@ -63,28 +68,84 @@ class Attempt(NamedTuple):
 
 
 def solve(problem: Problem, start: Array) -> Attempt:
-    """A root, or else the nearest miss."""
+    """A root near the start, or else the nearest miss."""
+    found = _any_root(problem, start)
+    return _nearest_root(problem, start, found) if found.solved else found
+
+
+def _any_root(problem: Problem, start: Array) -> Attempt:
     first = newton(problem, start)
     if first.solved or not len(problem.unknown):
         return first
     weights = _equilibrated(_assess(problem, start).slopes[:, problem.unknown], start, problem)[0]
     attempts = [first, newton(problem, _trust_region(problem, start, weights))]
-    # A fixed seed keeps results repeatable.
-    generator = np.random.default_rng(0)
-    for k in range(_RESTARTS):
+    for guess in _other_guesses(problem, start):
         if attempts[-1].solved:
             break
-        guess, moved = start.copy(), problem.unknown
-        spread = 0.03 * 2.5**k * np.where(start[moved], np.abs(start[moved]), 1.0)
-        spread = np.minimum(spread, (problem.high - problem.low)[moved] / 3)
-        guess[moved] += spread * generator.standard_normal(len(moved))
-        attempts.append(newton(problem, np.clip(guess, problem.low, problem.high), steps=25))
+        attempts.append(newton(problem, guess, steps=25))
     if attempts[-1].solved:
         return attempts[-1]
     return min(
         attempts,
         key=lambda found: np.nan_to_num(_sum_of_squares(weights * found.residual), nan=1e300),
     )
+
+
+def _other_guesses(problem: Problem, start: Array) -> Iterator[Array]:
+    """Points ever farther from the start. A fixed seed keeps results repeatable."""
+    generator = np.random.default_rng(0)
+    for k in range(_RESTARTS):
+        guess, moved = start.copy(), problem.unknown
+        spread = 0.03 * 2.5**k * np.where(start[moved], np.abs(start[moved]), 1.0)
+        spread = np.minimum(spread, (problem.high - problem.low)[moved] / 3)
+        guess[moved] += spread * generator.standard_normal(len(moved))
+        yield np.clip(guess, problem.low, problem.high)
+
+
+def _nearest_root(problem: Problem, start: Array, found: Attempt) -> Attempt:
+    """The root that was found, unless it is far off and there is a much nearer one.
+
+    A saturation hides the slope that leads to the near root, and leaves only stray ones.
+    """
+
+    def distances(attempt: Attempt) -> Array:
+        return np.abs(attempt.values - start) / np.maximum(np.abs(start), 1.0)
+
+    if distances(found).max() <= _FAR:
+        return found
+    far, first = np.flatnonzero(distances(found) > _FAR), _assess(problem, start)
+    # Equations that are linear, near the start on both sides and far from it, have no other root:
+    # the unknown is simply large.
+    near = _FAR / distances(found).max()
+    if all(
+        np.allclose(
+            problem.residual(start + share * (found.values - start)),
+            (1 - share) * first.residual,
+            rtol=1e-6,
+            atol=_NEGLIGIBLE,
+        )
+        for share in (-near, near, 0.5)
+    ):
+        return found
+    pairs = [(int(i), int(j)) for j in far for i in np.flatnonzero(first.unmet)][:_MOST_ESCAPES]
+    guesses = [_root_along(problem, start, i, j) for i, j in pairs]
+    guesses += _other_guesses(problem, start)
+    attempts = [newton(problem, guess, steps=25) for guess in guesses if guess is not None]
+    roots = [found, *(attempt for attempt in attempts if attempt.solved)]
+    # The variables that went far decide, since others may have to be large at every root.
+    reach = distances(found).argmax()
+    nearest = min(roots, key=lambda root: distances(root)[reach])
+    if distances(nearest).max() > distances(found).max():
+        return found
+    return nearest if _NEARER * distances(nearest)[reach] < distances(found)[reach] else found
+
+
+def uncertainty(problem: Problem, found: Attempt, resolution: Array) -> Array:
+    """How far each unknown could be from the root, if the residuals are known only so finely."""
+    slopes = found.slopes[:, problem.unknown]
+    rows, columns = _equilibrated(slopes, found.values, problem)
+    inverse = np.linalg.pinv(rows[:, None] * slopes * columns, _RANK_TOLERANCE)
+    return columns * (np.abs(inverse) @ (rows * resolution))
 
 
 def is_unique(problem: Problem, found: Attempt) -> bool:
@@ -111,6 +172,7 @@ def _assess(problem: Problem, values: Array, residual: Array | None = None) -> A
     # The second part gives a tolerance to an equation whose terms are all zero at the root.
     total = sizes.sum(axis=1)
     allowed = _TOLERANCE * (sizes @ np.abs(values) + np.where(total, np.minimum(total, 1.0), 1e-3))
+    allowed += problem.resolution / _ACCEPTED
     return Attempt(values, residual, np.abs(residual) / allowed, slopes)
 
 
@@ -129,10 +191,9 @@ def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
     for _ in range(steps if len(unknown) and len(now.residual) else 0):
         if not 1 < now.errors.max() < np.inf:
             break
-        slopes = now.slopes[:, unknown]
         # A saturated equation shows no slope. The step solves the others, and only when it gains
         # no more is a way out of the saturation searched for.
-        better = _step(problem, now, slopes)
+        better = _step(problem, now)
         if better is None and not now.solved and escapes < _MOST_ESCAPES:
             better, escapes = _escape(problem, now), escapes + 1
         if better is None:
@@ -145,15 +206,17 @@ def newton(problem: Problem, start: Array, steps: int = 80) -> Attempt:
         for step in np.diag(1e-6 * np.maximum(np.abs(now.values), 1.0)):
             changes = [problem.residual(now.values + side) - now.residual for side in (step, -step)]
             change += np.nan_to_num(np.fmax(*np.abs(changes)), posinf=0.0)
-        return now._replace(
-            errors=np.where(np.abs(now.residual) > 1e-3 * change + _NEGLIGIBLE, 1e30, now.errors)
-        )
+        allowed = 1e-3 * change + _NEGLIGIBLE + problem.resolution
+        return now._replace(errors=np.where(np.abs(now.residual) > allowed, 1e30, now.errors))
     return now
 
 
-def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
-    """A Newton step of least norm, kept within the bounds and shortened until it gains."""
+def newton_step(problem: Problem, now: Attempt) -> tuple[Array, Array]:
+    """The step of least norm that pushes against no bound, and the weight of each equation."""
     unknown = problem.unknown
+    slopes = now.slopes[:, unknown]
+    if not slopes.size:
+        return np.zeros(len(unknown)), np.zeros(len(slopes))
     rows, columns = _equilibrated(slopes, now.values, problem)
     here, low, high = now.values[unknown], problem.low[unknown], problem.high[unknown]
     for _ in range(len(unknown) + 1):
@@ -163,7 +226,14 @@ def _step(problem: Problem, now: Attempt, slopes: Array) -> Attempt | None:
         if not blocked.any():
             break
         columns = np.where(blocked, 0.0, columns)
-    rows = rows * slopes.any(axis=1)
+    return step, rows * slopes.any(axis=1)
+
+
+def _step(problem: Problem, now: Attempt) -> Attempt | None:
+    """A Newton step, kept within the bounds and shortened until it gains."""
+    unknown, (step, rows) = problem.unknown, newton_step(problem, now)
+    here, low, high = now.values[unknown], problem.low[unknown], problem.high[unknown]
+    slopes = now.slopes[:, unknown]
     before, solved = _sum_of_squares(rows * now.residual), now.solved
     # There is nothing to gain if the step barely changes the equations that have a slope, or if
     # those are met already.

@@ -30,6 +30,12 @@ class Signals:
         raise UnknownSignal(*unknown_name(self._kind, name, self.__dict__).args)
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            first = next(iter(self.__dict__), "name")
+            raise UnknownSignal(
+                f"The {self._kind}s are read by name, as in [{first!r}], not by position, as in"
+                f" [{name!r}]. Their names are {listing(self.__dict__)}."
+            )
         return self.__dict__[name] if name in self.__dict__ else self.__getattr__(name)
 
     def __iter__(self) -> Iterator[str]:
@@ -40,12 +46,18 @@ class Signals:
 
 
 class States(Signals):
-    """A model's states, which know the sample time of each."""
+    """A model's states, which know the sample time of each.
 
-    __slots__ = ("_dt", "_sampled")
+    A `LinearBlock` is handed only the states, so it reports to the call's `tap` through them.
+    """
 
-    def __init__(self, values: dict[str, Any], dt: float, sampled: Collection[str]) -> None:
+    __slots__ = ("_dt", "_sampled", "_tap")
+
+    def __init__(
+        self, values: dict[str, Any], dt: float, sampled: Collection[str], tap: Any
+    ) -> None:
         self._kind, self.__dict__, self._dt, self._sampled = "state", values, dt, sampled
+        self._tap = tap
 
     def _check_timing(self, block: str, names: Iterable[str], dt: float) -> None:
         """Refuse a block whose next values would be read as derivatives, or the reverse."""
@@ -69,6 +81,7 @@ class Taps:
         self.before: list[Any] = [None] * len(index)
         self.after: list[Any] = [None] * len(index)
         self.held: list[int] = []
+        self.blocks: dict[Any, Any] = {}
 
     def __call__(self, name: str, value: Any, hold: bool = False) -> Any:
         k = self._index.get(name)
@@ -81,6 +94,11 @@ class Taps:
         self.before[k] = value
         self.after[k] = passed = self._gains[k] * value + self._offsets[k]
         return passed
+
+    def enter_block(self, block: Any, signals: list[Any], time_scale: Any) -> list[Any]:
+        """Record a `LinearBlock`, and pass on its inputs."""
+        self.blocks[block] = time_scale
+        return signals
 
     def check_all_called(self) -> None:
         """Refuse a call that skipped a tap."""
@@ -117,6 +135,10 @@ class TapFinder:
         self.names += (name,)
         return number(value, f"The tap {name!r}")
 
+    def enter_block(self, block: Any, signals: list[Any], time_scale: Any) -> list[Any]:
+        """Pass on the inputs of a `LinearBlock`."""
+        return signals
+
 
 def check_name(kind: str, name: object) -> None:
     """Refuse a name that could not label a variable of a result."""
@@ -129,11 +151,18 @@ def number(value: Any, what: str) -> float:
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     if not isinstance(value, numbers.Real):
-        raise InputError(
-            f"{what} must be one real number, not {value!r}. Give each entry of a vector its own"
-            " name."
-        )
+        raise InputError(f"{what} must be one real number, not {value!r}. {_remedy(value)}")
     return float(value)
+
+
+def _remedy(value: Any) -> str:
+    """What to do about a value that is not a real number."""
+    if isinstance(value, complex):
+        return "Is a negative number raised to a fractional power?"
+    shape = getattr(value, "shape", None)
+    if isinstance(value, list | tuple) or shape is not None and math.prod(shape) != 1:
+        return "Give each entry of a vector its own name."
+    return "Convert it with float()." if hasattr(value, "__float__") else "Give a number."
 
 
 def finite_numbers(kind: str, values: Mapping[str, Any] | None) -> dict[str, float]:

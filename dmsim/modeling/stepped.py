@@ -6,18 +6,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-
 from dmsim._errors import InputError, TrimError, listing
 from dmsim.modeling.model import Named
 from dmsim.modeling.parameter_log import as_signals
 from dmsim.modeling.signals import Signals, States, TapFinder, Taps, number, returned
-
-# A signal is steady if, over the last fifth of the run, it moves by less than this share of its
-# whole range. The looser figure applies when time is up, and still leaves a trim to six digits.
-_STEADY, _STEADY_AT_END = 1e-9, 1e-6
-# A constant signal has no range, and may flicker by this share of its value.
-_ROUNDOFF = 1e-13
 
 
 class UnsettledError(TrimError):
@@ -89,6 +81,7 @@ class Stepper:
     """One run of a stepped model, from its reset."""
 
     def __init__(self, model: SteppedModel, params: Mapping[str, Any], taps: Sequence[str]) -> None:
+        params = model._typed(params)
         self.model, self._params = model, as_signals(params)
         self.states = list(model.states.values())
         self.outputs = dict(model.simulator.reset(params))
@@ -102,7 +95,7 @@ class Stepper:
         """The law's next states, then its commands."""
         model = self.model
         answer = model.law(
-            States(dict(zip(model.states, self.states, strict=True)), model.dt, model.states),
+            States(dict(zip(model.states, self.states, strict=True)), model.dt, model.states, tap),
             Signals("input", dict(zip(model.inputs, inputs, strict=True))),
             self._params,
             tap,
@@ -122,35 +115,3 @@ class Stepper:
         commands = dict(zip(self._commands, values[count:], strict=True))
         self.outputs = dict(self.model.simulator.step(commands))
         return tap
-
-
-def settle(model: SteppedModel, params: Mapping[str, Any]) -> tuple[int, list[float]]:
-    """The number of steps after which the loop is steady, and its states and taps there."""
-    stepper, inputs = Stepper(model, params, model._taps_at(params)), list(model.inputs.values())
-    most = math.ceil(model.settle / model.dt)
-    history: list[list[float]] = []
-    check = min(max(20, most // 100), most)
-    while True:
-        states = stepper.states
-        try:
-            history.append(states + [float(value) for value in stepper.step(inputs).after])
-        except ArithmeticError:
-            if not history:
-                raise InputError("The control law gives NaN or infinity at reset.") from None
-            raise UnsettledError("The loop diverged while settling. Is it stable?") from None
-        steps = len(history) - 1
-        if steps < check:
-            continue
-        values = np.array(history)
-        moved, ranges = np.ptp(values[-(steps // 5 + 1) :], axis=0), np.ptp(values, axis=0)
-        share = _STEADY if steps < most else _STEADY_AT_END
-        moving = moved > share * ranges + _ROUNDOFF * np.abs(values[-1])
-        if not moving.any():
-            return steps, history[-1]
-        if steps == most:
-            names = np.array([*model.states, *model.taps])[moving].tolist()
-            raise UnsettledError(
-                f"The loop was not steady after {model.settle:g} s: {listing(names)} still moved."
-                " It may be unstable; if it is only slow, raise `settle`."
-            )
-        check = min(math.ceil(1.2 * check), most)

@@ -25,6 +25,9 @@ class Table:
         extrapolate: Whether to continue the end cells linearly, or hold the end values.
     """
 
+    # A traced graph need not watch its entries.
+    _immutable = True
+
     def __init__(
         self, breakpoints: Sequence[Any] | np.ndarray, values: Any, *, extrapolate: bool = True
     ) -> None:

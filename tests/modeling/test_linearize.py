@@ -86,7 +86,8 @@ def test_a_loop_that_a_quantizer_opens_is_not_called_healthy():
     model = dmsim.Model(
         lambda x, u, p, tap: {"x": -x.x - np.floor(tap("t", x.x) * 10 + 0.5)}, {"x": 0}
     )
-    assert "No feedback" in dmsim.disk_margin(dmsim.linearize(dmsim.trim(model))).notes[0]
+    notes = dmsim.disk_margin(dmsim.linearize(dmsim.trim(model))).notes
+    assert [note.code for note in notes] == ["coarse_steps", "no_feedback"]
 
 
 @pytest.mark.parametrize(

@@ -194,7 +194,7 @@ class ModelExchange:
             try:
                 with self._unit.reporting(ArithmeticError):
                     return self._rates(states, x, u, p, tap)
-            except ArithmeticError:
+            except Exception:
                 self._settings = None
                 raise
 

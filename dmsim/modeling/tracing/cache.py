@@ -1,58 +1,169 @@
-"""The globals and closure variables that a traced function has read.
+"""Whether a traced graph still stands for its function.
 
-A graph holds their values at the time of tracing. Comparing it with the function near the trim
-finds a changed gain, but not a changed limit, which only a large signal would reach.
+A graph holds the values that the switches, globals and objects had when it was traced. Comparing
+it with the function near the trim finds a changed gain, but not a changed limit, which only a
+large signal would reach. So those values are compared themselves.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import numbers
+import operator
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Callable, Iterable
 from functools import partial
-from types import CodeType, FunctionType
+from itertools import compress
+from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-# Larger containers are watched only for being replaced.
-_MOST_ENTRIES = 200
+from dmsim.modeling.parameter_log import names_in
+
+LIBRARIES = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
+
+_SCALARS = (str, bytes, numbers.Number, np.generic, type(None))
+# The search goes outward from the function, and stops here so that the comparison stays quick.
+_MOST_OBJECTS = 2000
+# A larger dict is data rather than settings, and is compared as a whole.
+_MOST_KEYS = 200
+
+
+def content_key(value: Any, objects: list[Any]) -> object:
+    """A key that is the same for equal data.
+
+    Anything but data is known by its identity and added to `objects`, for a `Snapshot` to watch.
+    """
+    kind = type(value)
+    if isinstance(value, _SCALARS):
+        return kind, value
+    if kind is np.ndarray and not value.dtype.hasobject:
+        return value.dtype, value.shape, value.tobytes()
+    if kind in (list, tuple, dict):
+        entries = value.items() if kind is dict else value
+        return kind, tuple(content_key(entry, objects) for entry in entries)
+    objects.append(value)
+    return id(value)
 
 
 class Snapshot:
-    """The present values of the variables that a function, or one that it calls, refers to."""
+    """The present value of all that a function can reach, through its variables and `objects`."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._watched = [(read, read(), _contents(read())) for read in _readers(function, set())]
+    def __init__(self, function: Callable[..., Any], objects: Iterable[Any] = ()) -> None:
+        self._readers: list[Callable[[], Any]] = []
+        self._values: list[Any] = []
+        self._home = getattr(function, "__globals__", None)
+        # Of a module or a library's object, only the attributes that some code names are watched.
+        self._names: set[str] = set()
+        self._namespaces: list[tuple[dict[str, Any], set[str]]] = []
+        self._pending = deque([function, *objects])
+        # Holding each object also keeps its identity from passing to a new one.
+        self._seen = {id(each): each for each in self._pending}
+        for _ in range(_MOST_OBJECTS):
+            if not self._pending:
+                for namespace, watched in self._namespaces:
+                    self._watch_keys(namespace, new := (self._names & namespace.keys()) - watched)
+                    watched |= new
+            if not self._pending:
+                break
+            self._visit(self._pending.popleft())
 
     @property
     def changed(self) -> bool:
         """Whether any of it has been replaced, or edited in place."""
-        return not all(_same(*each) for each in self._watched)
+        return not all(map(operator.is_, map(operator.call, self._readers), self._values))
 
     def forget_changed(self) -> None:
         """Stop watching what the function itself changes, such as a counter of its calls."""
-        self._watched = [each for each in self._watched if _same(*each)]
+        same = list(map(operator.is_, map(operator.call, self._readers), self._values))
+        self._readers = list(compress(self._readers, same))
+        self._values = list(compress(self._values, same))
+
+    def _watch(self, read: Callable[[], Any]) -> None:
+        self._readers.append(read)
+        self._values.append(value := read())
+        self._follow([value])
+
+    def _watch_keys(self, mapping: Any, keys: Iterable[Any]) -> None:
+        for key in keys:
+            self._watch(partial(mapping.get, key))
+
+    def _follow(self, values: Iterable[Any]) -> None:
+        for value in values:
+            if not isinstance(value, _SCALARS) and id(value) not in self._seen:
+                self._seen[id(value)] = value
+                self._pending.append(value)
+
+    def _visit(self, value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            self._watch(partial(_has_bytes, value, value.tobytes()))
+        elif isinstance(value, dict) and len(value) <= _MOST_KEYS:
+            self._watch(partial(_has_entries, value, list(value)))
+            self._watch_keys(value, list(value))
+        elif isinstance(value, dict | list | set | deque | tuple):
+            entries = value.values() if isinstance(value, dict) else value
+            self._watch(partial(_has_entries, entries, list(entries)))
+            self._follow(entries)
+        elif isinstance(value, FunctionType):
+            self._visit_function(value)
+        elif isinstance(value, MethodType):
+            self._follow([value.__func__, value.__self__])
+        elif isinstance(value, partial):
+            self._follow([value.func, value.args, value.keywords])
+        elif isinstance(value, property | staticmethod | classmethod):
+            self._follow([value.fget if isinstance(value, property) else value.__func__])
+        elif isinstance(value, ModuleType):
+            if not self._is_library(vars(value)):
+                self._namespaces.append((vars(value), set()))
+        elif isinstance(value, type):
+            if not self._is_library(_scope_of(value)):
+                self._watch_keys(vars(value), [n for n in vars(value) if n != "__slotnames__"])
+                self._follow(value.__bases__)
+        elif not hasattr(type(value), "_immutable"):
+            self._visit_object(value)
+
+    def _visit_function(self, function: FunctionType) -> None:
+        for cell in function.__closure__ or ():
+            self._watch(partial(_held_in, cell))
+        if not self._is_library(scope := function.__globals__):
+            names = names_in(function.__code__)
+            self._names |= names
+            self._watch_keys(scope, names & scope.keys())
+            self._follow([function.__defaults__, function.__kwdefaults__])
+
+    def _visit_object(self, value: Any) -> None:
+        kind = type(value)
+        self._follow([kind])
+        attributes = vars(value) if kind.__dictoffset__ else {}
+        if self._is_library(_scope_of(kind)) and not kind.__module__.startswith("dmsim.adapters"):
+            self._namespaces.append((attributes, set()))
+            return
+        self._follow([attributes])
+        for base in kind.__mro__:
+            for name, member in vars(base).items():
+                if isinstance(member, MemberDescriptorType):
+                    self._watch(partial(getattr, value, name, None))
+
+    def _is_library(self, scope: dict[str, Any]) -> bool:
+        """Whether these are the globals of dmsim or of an installed package, which stay put."""
+        name = str(scope.get("__name__"))
+        installed = str(scope.get("__file__")).startswith(LIBRARIES) and name != "__main__"
+        fixed = installed or name in sys.builtin_module_names or name.startswith("dmsim.")
+        return scope is not self._home and (fixed or name == "dmsim")
 
 
-def _same(read: Callable[[], Any], value: Any, contents: object) -> bool:
-    return read() is value and (contents is None or _contents(value) == contents)
+def _scope_of(kind: type) -> dict[str, Any]:
+    return getattr(sys.modules.get(kind.__module__), "__dict__", {})
 
 
-def _readers(function: Any, seen: set[int]) -> Iterator[Callable[[], Any]]:
-    if not isinstance(function, FunctionType) or id(function) in seen:
-        return
-    seen.add(id(function))
-    scope = function.__globals__
-    readers = [partial(scope.get, name) for name in _names(function.__code__) if name in scope]
-    readers += [partial(_held_in, cell) for cell in function.__closure__ or ()]
-    for read in readers:
-        yield read
-        if getattr(value := read(), "__globals__", None) is scope:
-            yield from _readers(value, seen)
+def _has_bytes(array: np.ndarray, before: bytes) -> bool:
+    return array.tobytes() == before
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*map(_names, inner))
+def _has_entries(entries: Any, before: list[Any]) -> bool:
+    return len(entries) == len(before) and all(map(operator.is_, entries, before))
 
 
 def _held_in(cell: Any) -> Any:
@@ -60,13 +171,3 @@ def _held_in(cell: Any) -> Any:
         return cell.cell_contents
     except ValueError:  # The variable has no value yet.
         return None
-
-
-def _contents(value: Any) -> object:
-    """A copy of a small container's numbers, or None."""
-    if isinstance(value, np.ndarray):
-        return value.tobytes() if value.size <= _MOST_ENTRIES else None
-    if isinstance(value, dict | list) and len(value) <= _MOST_ENTRIES:
-        entries = value.values() if isinstance(value, dict) else value
-        return [entry for entry in entries if isinstance(entry, float | int)] or None
-    return None

@@ -6,27 +6,26 @@ returns, each tap after its gain and offset, each tap before].
 
 from __future__ import annotations
 
-import linecache
-import sysconfig
 import threading
-import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim._notes import Note
 from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.parameter_log import ParameterLog
+from dmsim.modeling.repeatability import check_repeatable, hidden_memory
 from dmsim.modeling.signals import Taps
-from dmsim.modeling.tracing.cache import Snapshot
+from dmsim.modeling.tracing.cache import Snapshot, content_key
+from dmsim.modeling.tracing.diagnosis import DISAGREES, why_untraceable
 from dmsim.modeling.tracing.lookups import collecting, filled_in, jacobian
-from dmsim.modeling.tracing.symbol import Symbol, expression
+from dmsim.modeling.tracing.symbol import Symbol, Untraceable, expression
 
 # CasADi's expressions share reference counts that are not safe across threads.
 BUILDING = threading.RLock()
@@ -36,8 +35,10 @@ _BATCH = 44
 # A graph does the function's arithmetic in another order, so the two differ by rounding: by these
 # shares of the result and of the terms that make it up, or by this much where both are zero.
 _OF_RESULT, _OF_TERMS, _AT_ZERO = 1e-9, 1e-12, 1e-15
-_PACKAGE = str(Path(__file__).parents[2])
-_LIBRARIES = (_PACKAGE, *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")))
+# Calls at one point that must agree. A model's first test is longer, to outlast a delay line.
+_REPEATS, _FIRST_REPEATS = 3, 64
+# A sweep over an array makes a graph for each value, and the oldest is dropped.
+_MOST_GRAPHS = 64
 
 
 class SlowPathWarning(UserWarning):
@@ -53,6 +54,11 @@ def run_plain(model: Model, args: list[Any], params: Mapping[str, Any]) -> tuple
     rates = model._call(args[:n], args[n:gains], params, tap)
     tap.check_all_called()
     return rates + tap.after + tap.before, tap
+
+
+def _swept(model: Model, params: Mapping[str, Any]) -> list[str]:
+    """The parameters that are arguments of the graph. The others are fixed in it."""
+    return [k for k, value in params.items() if is_number(value) and k not in model._integers]
 
 
 class Call:
@@ -76,9 +82,11 @@ class Call:
 class Graph:
     """The traced function, with the numeric parameters as a second argument."""
 
-    def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
-        self.snapshot = Snapshot(model.function)
-        self.swept = [name for name, value in params.items() if is_number(value)]
+    def __init__(
+        self, model: Model, params: Mapping[str, Any], objects: Iterable[Any] = ()
+    ) -> None:
+        self.snapshot = Snapshot(model.function, objects)
+        self.swept = _swept(model, params)
         size = len(model.states) + len(model.inputs) + 2 * len(model.taps)
         self._args, self._params = ca.SX.sym("args", size), ca.SX.sym("p", len(self.swept))
         symbols = {name: Symbol(self._params[k]) for k, name in enumerate(self.swept)}
@@ -86,7 +94,8 @@ class Graph:
         with warnings.catch_warnings(), collecting() as lookups:
             warnings.simplefilter("ignore")
             args = [Symbol(self._args[k]) for k in range(size)]
-            results = run_plain(model, args, log)[0]
+            results, tap = run_plain(model, args, log)
+        self.has_blocks = bool(tap.blocks)
         # A trace takes every branch that a signal could, so no other parameter is ever read.
         self.parameters_read = frozenset(log.read)
         self._traced, self._lookups = (
@@ -95,7 +104,10 @@ class Graph:
         )
         self._results = ca.cse(filled_in(self._traced, lookups))
         self.function = ca.Function("model", [self._args, self._params], [self._results])
-        self.snapshot.forget_changed()
+        self.rounds = any(
+            self.function.instruction_id(k) in (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
+            for k in range(self.function.n_instructions())
+        )
         self._local = threading.local()
         self._made: dict[object, ca.Function] = {"function": self.function}
 
@@ -124,8 +136,9 @@ class Evaluator:
     """A model at one set of parameters. `graph` is None on the slow path."""
 
     def __init__(self, model: Model, params: Mapping[str, Any], near: Array | None = None) -> None:
-        self.model, self.params = model, params
         self.n, self.taps = len(model.states), len(model._taps_at(params))
+        self.model, self.params = model, model._typed(params)
+        self.notes: tuple[Note, ...] = ()
         self.signals = self.n + len(model.inputs)
         self.gains = slice(self.signals, self.signals + self.taps)
         self.offsets = slice(self.signals + self.taps, self.signals + 2 * self.taps)
@@ -139,34 +152,62 @@ class Evaluator:
     @cached_property
     def values(self) -> Array:
         """The numeric parameters, in the graph's order."""
-        return np.array([value for value in self.params.values() if is_number(value)], float)
+        return np.array([self.params[name] for name in _swept(self.model, self.params)], float)
 
     @cached_property
+    def _nominal_taps(self) -> Taps:
+        # Like the graph, NumPy's floats may divide by zero on a branch that is not taken.
+        args = self.nominal.tolist() if self.graph is None else list(self.nominal)
+        with np.errstate(all="ignore"):
+            return run_plain(self.model, args, self.params)[1]
+
+    @property
     def held(self) -> list[int]:
         """The taps that are sampled and held, which a switch may decide."""
-        return run_plain(self.model, self.nominal.tolist(), self.params)[1].held
+        return self._nominal_taps.held
+
+    @property
+    def blocks(self) -> dict[Any, Any]:
+        """Each `LinearBlock` that the function calls, with its time scale."""
+        return self._nominal_taps.blocks if self.graph is None or self.graph.has_blocks else {}
+
+    @property
+    def may_round(self) -> bool:
+        """Whether the results could move in steps, as they do in single precision."""
+        return self.graph is None or self.graph.rounds
 
     def parameters_read(self, args: Array) -> frozenset[str]:
         """The parameters that the function reads at these arguments, or may read at others."""
         if self.graph is not None:
             return self.graph.parameters_read
         log = ParameterLog(self.params)
-        run_plain(self.model, args.tolist(), log)
+        with np.errstate(all="ignore"):
+            run_plain(self.model, args.tolist(), log)
         return log.possibly_read(self.model.function)
 
     def plain(self, args: Array) -> Array:
         """The results of the function itself: NaN where it is not defined."""
         try:
-            with np.errstate(all="ignore"):
-                results = np.array(run_plain(self.model, args.tolist(), self.params)[0])
+            return self._plain(args)
         except InputError:
             raise
         except (ArithmeticError, ValueError):
             return np.full(self.n + 2 * self.taps, np.nan)
-        # A negative float to a fractional power is complex.
-        return (
-            np.where(results.imag, np.nan, results.real) if results.dtype.kind == "c" else results
-        )
+
+    def _plain(self, args: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                results = np.array(run_plain(self.model, args.tolist(), self.params)[0])
+            # A negative float to a fractional power is complex.
+            if results.dtype.kind == "c":
+                results = np.where(results.imag, np.nan, results.real)
+            return results.astype(float, copy=False)
+        except Untraceable as error:
+            raise hidden_memory("uses a signal from an earlier call") from error
+        except ValueError as error:
+            if isinstance(error.__cause__, Untraceable):
+                raise hidden_memory("uses a signal from an earlier call") from error
+            raise
 
     def __call__(self, args: Array) -> Array:
         """The results for one vector of arguments."""
@@ -205,41 +246,59 @@ class Evaluator:
 
     def _trusted_graph(self) -> Graph | None:
         """The graph for these switches, if it gives what the function gives now."""
-        graphs = self.model._graphs
+        graphs, objects = self.model._graphs, list[Any]()
         key = tuple(
-            (name, value if isinstance(value, bool | str) else id(value))
+            (name, content_key(value, objects))
             for name, value in self.params.items()
-            if not is_number(value)
+            if name in self.model._integers or not is_number(value)
         )
-        graph = graphs.get(key)
-        # A stored graph goes stale when a global that the function reads has changed.
-        if key in graphs and (
-            graph is None or (not graph.snapshot.changed and self._agrees(graph))
-        ):
+        graph, known = graphs.get(key), key in graphs
+        if graph is not None and not graph.snapshot.changed and self._agrees(graph):
             return graph
+        # This comes before tracing, which would leave symbols in a model's hidden memory.
+        self.check_repeatable(self.nominal, _REPEATS if graphs else _FIRST_REPEATS)
+        if known and graph is None:
+            return None
         with BUILDING:
             try:
-                graph = Graph(self.model, self.params)
-                cause = "" if self._agrees(graph) else _DISAGREES
+                graph = Graph(self.model, self.params, objects)
+                cause = "" if self._agrees(graph) else DISAGREES
+                graph.snapshot.forget_changed()
             except Exception as error:  # On numbers the function works, so this is about tracing.
-                cause = _why_untraceable(error)
-            graphs[key] = None if cause else graph
+                cause = why_untraceable(error)
+            if cause:
+                graph = None
+                self.plain(self.nominal)  # This refuses a model that has kept a symbol.
+            if len(graphs) >= _MOST_GRAPHS:
+                del graphs[next(iter(graphs))]
+            graphs[key] = graph
         # An adapter whose plant can never be traced says so, and spares its users the warning.
         if cause and getattr(self.model.function, "traceable", True):
             message = f"The model runs on the slow path, by finite differences, because {cause}"
             warnings.warn(message, SlowPathWarning, stacklevel=4)
-        return graphs[key]
+        return graph
+
+    def check_repeatable(self, args: Array, calls: int = _REPEATS) -> None:
+        """Refuse a function that does not give the same answer twice, or add to `notes`."""
+        names = [*self.model.states, *self.model.taps]
+        self.notes = check_repeatable(self.plain, args, small_shift(args), names, calls)
 
     def _agrees(self, graph: Graph) -> bool:
         # At the trim most errors are zero, which hides a wrong gain. So a point beside it is
         # compared, and the trim itself only if the function is not defined there.
-        shift = _perturbation(len(self.nominal))
-        for args in (self.nominal * (1 + shift) + shift, self.nominal):
-            wanted = self.plain(args)
-            defined = np.isfinite(wanted)
+        for args in (self.nominal + small_shift(self.nominal), self.nominal):
+            try:
+                wanted = self._plain(args)
+            except InputError:
+                raise
+            except (ArithmeticError, ValueError):
+                continue
+            found, defined = self._run(graph.call("function"), args), np.isfinite(wanted)
+            if np.isfinite(found[~defined]).any():
+                return False
             if not defined.any():
                 continue
-            error = np.abs(self._run(graph.call("function"), args) - wanted)[defined]
+            error = np.abs(found[defined] - wanted[defined])
             if (error <= _OF_RESULT * np.abs(wanted[defined])).all():
                 return True
             slopes = self._run(graph.call("jacobian", graph.jacobian), args)
@@ -249,26 +308,11 @@ class Evaluator:
         return True
 
 
+def small_shift(args: Array) -> Array:
+    """A change of about 0.1% in every argument, with no pattern, so that no two terms cancel."""
+    return (args + np.copysign(1.0, args)) * _pattern(len(args))
+
+
 @cache
-def _perturbation(count: int) -> Array:
-    """Small numbers with no pattern, so that no two terms of a model cancel."""
+def _pattern(count: int) -> Array:
     return 1e-3 * np.cos(2.4 * np.arange(count) + 1)
-
-
-_DISAGREES = (
-    "its traced graph does not give the values that the function gives. Does it use random"
-    " numbers, keep values between calls, or test the types of its arguments?"
-)
-
-
-def _why_untraceable(error: BaseException) -> str:
-    """The user's line at which tracing stopped, and why."""
-    frames = traceback.extract_tb(error.__traceback__)
-    outside = [frame for frame in frames if not frame.filename.startswith(_PACKAGE)]
-    own = [frame for frame in outside if not frame.filename.startswith(_LIBRARIES)]
-    reason = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
-    if not outside:
-        return f"it cannot be traced: {reason}."
-    frame = (own or outside)[-1]
-    line = linecache.getline(frame.filename, frame.lineno or 0).strip()
-    return f"line {frame.lineno} of {frame.filename} cannot be traced: {reason}.\n    {line}"

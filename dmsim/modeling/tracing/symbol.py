@@ -16,6 +16,9 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
+BRANCH = "it branches on a signal; use np.where, np.clip or np.maximum instead"
+NEEDS_NUMBER = "it needs a plain number; use NumPy's functions rather than math's, and no float()"
+
 
 class Untraceable(TypeError):
     """The model needs the value of a symbol."""
@@ -40,8 +43,22 @@ def _modulo(a: Any, b: Any) -> Any:
     return a - b * ca.floor(a / b)
 
 
-def _clip(value: Any, low: Any, high: Any) -> Any:
-    return ca.fmin(ca.fmax(value, low), high)
+def _keeping_nan(limit: Callable[..., Any]) -> Callable[..., Any]:
+    """CasADi's fmin and fmax return the other argument for NaN, whereas NumPy's limits keep it."""
+
+    def limited(*values: Any) -> Any:
+        result = limit(*values)
+        for value in values:
+            if isinstance(value, float):
+                result = math.nan if math.isnan(value) else result
+            elif not value.is_symbolic():  # A state or a parameter itself is never NaN.
+                result = ca.if_else(value <= math.inf, result, math.nan)
+        return result
+
+    return limited
+
+
+_clip = _keeping_nan(lambda value, low, high: ca.fmin(ca.fmax(value, low), high))
 
 
 _SAME_NAME = "sin cos tan sinh cosh tanh exp expm1 log log1p log10 sqrt sign floor ceil"
@@ -64,8 +81,8 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
     "log2": lambda a: ca.log(a) / math.log(2),
-    "minimum": ca.fmin,
-    "maximum": ca.fmax,
+    "minimum": _keeping_nan(ca.fmin),
+    "maximum": _keeping_nan(ca.fmax),
     "clip": _clip,
     "less": operator.lt,
     "less_equal": operator.le,
@@ -95,6 +112,8 @@ def _numpy_clip(value: Any, a_min: Any = None, a_max: Any = None, **named: Any) 
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    if any(isinstance(entry, float) and not math.isfinite(entry) for entry in fp):
+        raise Untraceable("its table has NaN or infinite entries; fill them in")
     total = fp[0]
     for k in range(len(xp) - 1):
         total = total + (fp[k + 1] - fp[k]) * np.clip((x - xp[k]) / (xp[k + 1] - xp[k]), 0, 1)
@@ -121,10 +140,10 @@ class Symbol:
         return "<symbol>"
 
     def __bool__(self) -> NoReturn:
-        raise Untraceable("it branches on a signal; use np.where, np.clip or np.maximum instead")
+        raise Untraceable(BRANCH)
 
     def __float__(self) -> NoReturn:
-        raise Untraceable("it needs a plain number; use NumPy's functions rather than math's")
+        raise Untraceable(NEEDS_NUMBER)
 
     __int__ = __index__ = __complex__ = __float__
 
