@@ -13,10 +13,50 @@ UNRESOLVED_MODE = NoteKind(
 LARGE_PULSE = NoteKind(
     "large_pulse",
     "warning",
-    summary="the simulation needed a larger test pulse than usual",
-    text="This took a pulse {factor:,.0f} times the usual size. A dead zone or quantizer may "
-    "open the loop for smaller signals.",
+    summary="the simulation needed a larger test signal than usual",
+    text="This took a test signal {factor:,.0f} times the usual size. A dead zone or quantizer may"
+    " open the loop for smaller signals.",
     remedy="Look for a dead zone or a quantizer, and judge what the loop does inside it.",
+)
+SMALL_PULSE = NoteKind(
+    "small_pulse",
+    "warning",
+    summary="the margin holds only for a far smaller test signal than usual",
+    text="The loop was not linear for the usual test signal, so one {factor:,.0f} times smaller was"
+    " used. A limit or a corner lies very near the trim, and any real disturbance will reach it.",
+    remedy="Look for a limit that the trim almost touches. Validate with a manoeuvre of a "
+    "realistic size, in both directions.",
+)
+OWN_MARGIN_SMALLER = NoteKind(
+    "own_margin_smaller",
+    "warning",
+    summary="the simulated model's own margin is smaller than the one that was validated",
+    text="The simulated model itself has {own}, against the alpha of {alpha:.3g} that was "
+    "validated.",
+    remedy="Sign off on the simulated model's own margin, or add what it has to the design model.",
+)
+OWN_MARGIN_UNKNOWN = NoteKind(
+    "own_margin_unknown",
+    "warning",
+    summary="the simulated model's own margin could not be found",
+    text="The simulated model's own margin could not be found, and may be smaller. {cause}.",
+    remedy="Mend the cause that the note gives, or measure the loop with `measure_loop`.",
+)
+RUN_RAISED = NoteKind(
+    "run_raised",
+    "warning",
+    summary="a run ended with an error, so the simulation is incomplete",
+    text="The run at {scale:.3g} times the perturbation ended with {error}. The verdict rests on "
+    "the other runs.",
+    remedy="Let the model return NaN where it is not defined, which counts as a departure.",
+)
+NOISE_FLOOR = NoteKind(
+    "noise_floor",
+    "info",
+    summary="the model's rounding called for a larger test signal",
+    text="The model rounds its signals, by about {level:.0e} of their size. The test signal was "
+    "raised to {size:.0e} of it, and chatter at the level of the rounding was ignored.",
+    remedy="None is needed for single precision or a text interface.",
 )
 DRIFT_REMOVED = NoteKind(
     "drift_removed",

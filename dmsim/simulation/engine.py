@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dmsim.modeling.stepped import SteppedModel, Stepper
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
 from dmsim.simulation.integrator import CHUNK, LONG_CHUNK, Integrator
+from dmsim.simulation.noise import function_rounding
 
 MAX_SAMPLES = 20_000_000
 # A state this many times its own size from the trim has left for good.
@@ -96,6 +98,15 @@ class Engine:
             self._residual = rates * remove_drift
             self.steady = np.array([name not in self.model.trim.drift for name in op.states])
 
+    @cached_property
+    def _rounding(self) -> tuple[Array, Array]:
+        return function_rounding(self._evaluate)
+
+    @property
+    def rounds(self) -> bool:
+        """Whether the model's function has fewer digits than double precision."""
+        return isinstance(self.model, Model) and bool(self._rounding[0].any())
+
     def grid(self, step: float) -> float:
         """The nearest step that this model can be recorded at."""
         return max(1, round(step / self.dt)) * self.dt if self.dt else step
@@ -144,6 +155,15 @@ class Engine:
         sizes = np.concatenate([self.states, np.repeat(self.signals, injection.orders)])
         atol = spec.atol * (np.ones(len(sizes)) if spec.absolute else np.maximum(np.abs(sizes), 1))
         step = self.dt or spec.step
+        if self.remove_drift and self.rounds:
+            # An integrator stalls if it is asked to follow the steps of a rounded rate, which reach
+            # every state. So it may err by what they add up to in one record, but by no more than
+            # the change in the states that one step stands for.
+            levels, gains = (values[: len(self.states)] for values in self._rounding)
+            units = np.maximum(np.abs(sizes), 1)
+            heights = math.sqrt(12) * levels  # A rounding step is this many times its rms error.
+            shares = heights / np.maximum(units[: len(levels)] / step, gains)
+            atol = np.maximum(atol, shares.max() * units)
         tolerances = spec.rtol, np.maximum(atol, 8 * EPS * np.abs(sizes))
         return Integrator(
             self._evaluate,

@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmsim._errors import InputError, check_names
+from dmsim._notes import Note
 from dmsim._notes.margins import SLOW_UNSTABLE
-from dmsim._notes.simulation import UNRESOLVED_MODE
+from dmsim._notes.simulation import LARGE_PULSE, NOISE_FLOOR, SMALL_PULSE, UNRESOLVED_MODE
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import Band, checked_band, nyquist
 from dmsim.linear.loop import Points, chosen_points, labelled
@@ -25,7 +26,7 @@ from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
 from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
 from dmsim.simulation.simulate import positive
-from dmsim.simulation.small_signal import tap_sizes
+from dmsim.simulation.small_signal import NoiseFloor, noise_floor, tap_sizes
 
 if TYPE_CHECKING:
     import control
@@ -36,6 +37,8 @@ _BELOW_NYQUIST = 0.97
 # Amplitudes to try in turn, as shares of the signal that moves the states by their own size: the
 # usual one, a larger one for noise or a dead zone, and a smaller one for a limit near the trim.
 _AMPLITUDES = (1e-4, 1e-2, 1e-6)
+# Another amplitude that cuts the error by this factor shows that the usual one met a nonlinearity.
+_CLEARLY_BETTER = 10
 # The lengths of run to try in turn, in periods. Only the last two periods are measured.
 _PERIODS = (3, 6, 12)
 # Below the first relative error a longer run is not worth its cost; below the second, nor is
@@ -66,11 +69,15 @@ _LEAST_GROWTH, _CONFIDENCE = 0.02, 4
 
 
 class _Column(NamedTuple):
-    """What returns to each tap at each tone, its error, and the loop's own modes that were seen."""
+    """What returns to each tap at each tone, its error, and the loop's own modes that were seen.
+
+    `factor` is the amplitude over the usual one, where that one would not do.
+    """
 
     values: Array
     error: Array
     poles: list[complex]
+    factor: float = 1.0
 
 
 class UnstableError(InputError):
@@ -104,13 +111,14 @@ def measure_loop(
         points: The taps. `disk_margin` can then take any of them, alone or together.
         band: (low, high) in rad/s; by default 0.1 to 100, and below the Nyquist frequency.
         amplitude: The peak of the added signal in the tap's own units, for all taps or by name.
-            By default it is a small one, found by trial.
+            By default it is a small one, found by trial, and well above the model's rounding.
         tones: About how many frequencies to measure in each decade.
 
     Returns:
         L for negative feedback. Its attribute `quality` has, for each frequency, 1 less ten times
         the estimated relative error, from transients, noise and distortion, and at least 0.
-        Its `notes` name a divergence that is slower than the band, and a lightly damped mode.
+        Its `notes` have the trim's, and name a divergence that is slower than the band, a lightly
+        damped mode, and a default amplitude that had to be changed.
     """
     import control
 
@@ -124,9 +132,17 @@ def measure_loop(
     fixed = [None if given.get(n) is None else positive(given[n], "amplitude") for n in names]
 
     frequencies, blocks, errors, growth, ringing = [], [], [], 0.0, []
-    for group in _design(engine, band, tones):
-        sizes = tap_sizes(engine, taps, engine.grid(0.3 / float(np.median(group.frequencies))))
-        columns = [_column(engine, group, taps, k, sizes, peak) for k, peak in enumerate(fixed)]
+    groups, factors = _design(engine, band, tones), [1.0]
+    noise = NoiseFloor()
+    if None in fixed:
+        step = _pulse_step(engine, np.concatenate([group.frequencies for group in groups]))
+        noise = noise_floor(engine, taps, tap_sizes(engine, taps, step), step)
+    for group in groups:
+        sizes = tap_sizes(engine, taps, _pulse_step(engine, group.frequencies))
+        columns = [
+            _column(engine, group, taps, k, sizes, peak, noise) for k, peak in enumerate(fixed)
+        ]
+        factors += [column.factor for column in columns]
         frequencies.append(group.frequencies)
         blocks.append(np.stack([column.values for column in columns], axis=2))
         errors.append(np.max([column.error for column in columns], axis=0))
@@ -143,13 +159,30 @@ def measure_loop(
         np.moveaxis(response, 0, -1), np.concatenate(frequencies), dt=engine.dt
     )
     data.quality = np.clip(1 - 10 * np.concatenate(errors), 0.0, 1.0)
-    data.notes = ()
+    notes = [*op.notes, *_amplitude_notes(factors, noise)]
     if growth:
         modes = f"the loop diverges at about {growth:.2g} 1/s"
-        data.notes = (SLOW_UNSTABLE(modes=modes, time_to_double=math.log(2) / growth),)
+        notes.append(SLOW_UNSTABLE(modes=modes, time_to_double=math.log(2) / growth))
     if ringing:
-        data.notes += (UNRESOLVED_MODE(frequency=min(ringing)),)
+        notes.append(UNRESOLVED_MODE(frequency=min(ringing)))
+    data.notes = tuple(notes)
     return labelled(data, names)
+
+
+def _pulse_step(engine: Engine, frequencies: Array) -> float:
+    """A step of about a twentieth of a period, in the middle of these frequencies."""
+    return engine.grid(0.3 / float(np.median(frequencies)))
+
+
+def _amplitude_notes(factors: list[float], noise: NoiseFloor) -> list[Note]:
+    notes = []
+    if noise.least_signal > _AMPLITUDES[0]:
+        notes.append(NOISE_FLOOR(level=noise.level, size=noise.least_signal))
+    if min(factors) < 1:
+        notes.append(SMALL_PULSE(factor=1 / min(factors)))
+    if max(factors) > 1:
+        notes.append(LARGE_PULSE(factor=max(factors)))
+    return notes
 
 
 def filled_band(band: Sequence[float] | None, dt: float) -> Band:
@@ -188,14 +221,23 @@ def _design(engine: Engine, band: Sequence[float] | None, tones: int) -> list[_T
 
 
 def _column(
-    engine: Engine, tones: _Tones, taps: list[int], k: int, sizes: Array, peak: float | None
+    engine: Engine,
+    tones: _Tones,
+    taps: list[int],
+    k: int,
+    sizes: Array,
+    peak: float | None,
+    noise: NoiseFloor,
 ) -> _Column:
     """What returns to each tap for a unit signal added at the k-th, and the relative error."""
     best: tuple[float, _Column] | None = None
-    for amplitude in [peak] if peak else [share * sizes[k] for share in _AMPLITUDES]:
+    usual, usual_score = max(_AMPLITUDES[0], noise.least_signal), math.inf
+    shares = [usual, *(share for share in _AMPLITUDES[1:] if share > noise.least_signal)]
+    amplitudes = [peak] if peak else [share * sizes[k] for share in shares]
+    for amplitude in amplitudes:
         last = math.inf
         for periods in _PERIODS:
-            column, error, poles = _measure(
+            column, error, poles, _ = _measure(
                 engine, tones, taps, k, amplitude, amplitude / sizes[k], periods
             )
             own = _RETURN_WEIGHT * error[:, k] / max(np.abs(column[:, k]).max(), _LEAST_RETURN)
@@ -207,12 +249,16 @@ def _column(
                 raise _unstable()
             score = worst if np.abs(column[:, k]).max() > _NO_RETURN else 1 / _NO_RETURN
             if best is None or score < best[0]:
-                best = score, _Column(column, error, poles)
+                needed = _CLEARLY_BETTER * score < usual_score < math.inf
+                factor = amplitude / amplitudes[0] if needed else 1.0
+                best = score, _Column(column, error, poles, factor)
             if worst < _GOOD or worst > _TRANSIENT * last:
                 break
             last = worst
         if best and best[0] < _GOOD_ENOUGH:
             break
+        if best and amplitude == amplitudes[0]:
+            usual_score = best[0]
     if best is None:
         raise _unstable()
     return best[1]
@@ -276,8 +322,12 @@ def _measure(
     column = spectrum[lines] * np.exp(-1j * phases)[:, None]
     # The unexcited lines beside a tone hold only noise and distortion, so they estimate its error.
     idle = np.pad(np.abs(spectrum), ((0, 3), (0, 0)))
-    idle[lines] = 0.0
-    error = np.max([idle[lines + shift] for shift in (-2, -1, 1, 2)], axis=0)
+    # Transients fall on the odd lines, but distortion only on the harmonics of the period. Where
+    # the tones take up several harmonics in a row, the nearest free ones lie further off.
+    unexcited = np.setdiff1d(np.arange(0, lines[-1] + 3, 2), lines)
+    above = np.searchsorted(unexcited, lines)
+    beside = [lines - 1, lines + 1, unexcited[above - 1], unexcited[above]]
+    error = np.max([idle[neighbours] for neighbours in beside], axis=0)
     stride = max(1, int(1 / (omega[-1] * tones.step)))
     free = (record[samples:] - record[:samples])[::stride, k : k + 1]
     poles = _own_poles(free, stride * tones.step, _RTOL * np.abs(record[:, k]).max())

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +16,10 @@ from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.forcing import Inputs
 from dmsim.simulation.simulate import positive
-from dmsim.validation.experiment import Experiment
+from dmsim.validation.experiment import Experiment, describe
 from dmsim.validation.manoeuvre import Manoeuvre
-from dmsim.validation.onset import find_onset
+from dmsim.validation.onset import Onset, find_onset
+from dmsim.validation.runs import Runs
 from dmsim.validation.verdict import why_not_injectable
 
 if TYPE_CHECKING:
@@ -43,6 +44,10 @@ def margin_vs_amplitude(
     The result has, over `size`: `onset`; the `alpha`, `gain_margin_db` and `phase_margin_deg` of
     the perturbation at that scale; and the `outcome` just past it. These are upper bounds on the
     nonlinear margin, since only one perturbation is tried.
+
+    If the model raises an error at some size, `error` has it and a warning is given. That size's
+    onset is then the least scale that was seen to fail, or NaN. If that leaves no onset at any
+    size, the error passes through.
     """
     import xarray as xr
 
@@ -52,7 +57,15 @@ def margin_vs_amplitude(
     if not factors:
         raise InputError("sizes is empty. Give the factors by which to multiply the manoeuvre.")
     manoeuvre = Manoeuvre.of(Experiment(op, margin), initial, inputs)
-    onsets = [find_onset(cache(manoeuvre.scaled(size).response), margin) for size in factors]
+    sweep = [Runs(manoeuvre.scaled(size)) for size in factors]
+    onsets = [_onset(runs, margin) for runs in sweep]
+    errors = [describe(runs.errors[0][1]) if runs.errors else "" for runs in sweep]
+    if all(errors) and all(math.isnan(onset.scale) for onset in onsets):
+        raise sweep[0].errors[0][1]
+    for size, error in zip(factors, errors, strict=True):
+        if error:
+            message = f"At size {size:g} a run ended with {error}. That onset may be lower."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     scales = np.array([onset.scale for onset in onsets])
     alphas = scales * margin.alpha_upper
 
@@ -76,7 +89,8 @@ def margin_vs_amplitude(
             name: ("size", values, {"long_name": long_name, "units": units})
             for name, (values, long_name, units) in variables.items()
         }
-        | {"outcome": ("size", outcomes, {"long_name": "what the run does just past the onset"})},
+        | {"outcome": ("size", outcomes, {"long_name": "what the run does just past the onset"})}
+        | {"error": ("size", errors, {"long_name": "what the model raised, if anything"})},
         coords={"size": ("size", factors, {"long_name": "size of the manoeuvre", "units": "1"})},
         attrs={
             "note": _UPPER_BOUND,
@@ -85,3 +99,11 @@ def margin_vs_amplitude(
             "points": ", ".join(margin.points),
         },
     )
+
+
+def _onset(runs: Runs, margin: DiskMargin) -> Onset:
+    """The onset. If an error cut the search short, a failing scale is still an upper bound."""
+    onset, least = find_onset(runs, margin), runs.least_failing
+    if runs.errors and math.isnan(onset.scale) and least < math.inf:
+        return Onset(least, None, runs(least))
+    return onset

@@ -20,12 +20,14 @@ class Trend(NamedTuple):
     frequency: float
 
 
-def trend(record: Array, step: float, peak: float, slowest: float, steady: float) -> Trend:
+def trend(
+    record: Array, step: float, peak: float, slowest: float, steady: float, chatter: float
+) -> Trend:
     """The trend of a record, indexed [time, channel], over which the forcing is constant.
 
     `peak` is the largest size the response has had. Motion slower than `slowest` rad/s is drift;
     with 0, only a ramp is. An envelope that changes by less than the share `steady` from one window
-    to the next is a limit cycle.
+    to the next is a limit cycle, unless it is smaller than `chatter`.
     """
     length = len(record) // th.WINDOWS
     windows = record[len(record) - th.WINDOWS * length :].reshape(th.WINDOWS, length, -1)
@@ -48,7 +50,7 @@ def trend(record: Array, step: float, peak: float, slowest: float, steady: float
         return Trend(outcome, final, last / (length * step), frequency)
 
     rising = min(earlier, last) > steady
-    if frequency < slowest or sizes[-1] < th.NEGLIGIBLE * peak:
+    if frequency < slowest or sizes[-1] < max(th.NEGLIGIBLE * peak, chatter):
         return found("decay")
     if sizes[-1] < th.DIED_AWAY * peak:
         exponential = rising and abs(last - earlier) < th.EXPONENTIAL * last

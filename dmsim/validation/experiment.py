@@ -12,16 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dmsim._errors import InputError
 from dmsim.linear.arrays import Array
+from dmsim.linear.band import nyquist
 from dmsim.linear.loop import Loop
+from dmsim.margins.analysis import disk_margin
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.linearization import linearize
 from dmsim.modeling.model import Model
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.engine import Engine, History
 from dmsim.simulation.injection import Injection, from_margin
-from dmsim.simulation.small_signal import tap_sizes
+from dmsim.simulation.small_signal import NoiseFloor, noise_floor, tap_sizes
 from dmsim.validation import thresholds as th
 
 STALLED = "the integrator stalled"
@@ -33,7 +34,8 @@ class Response:
 
     `poles` are the modes that bear this out: the growing ones, or for a decay all of them.
     `rate` is the critical mode's growth rate in 1/s, where it is known. `caveat` says why the
-    outcome is unclear, or less sure than usual.
+    outcome is unclear, or less sure than usual. `slow_growth` is a pole that seems to grow, but
+    too slowly for this run to tell. `error` is what the model raised, if that ended the run.
     """
 
     outcome: str
@@ -41,6 +43,8 @@ class Response:
     poles: tuple[complex, ...] = ()
     rate: float = math.nan
     caveat: str = ""
+    slow_growth: complex = 0j
+    error: Exception | None = None
 
     @property
     def fails(self) -> bool:
@@ -52,29 +56,39 @@ class Experiment:
     """One margin's perturbation, in one operating point.
 
     `index` has the perturbed taps' places among `taps`. Modes below `slowest` rad/s are ignored.
+    Without `injects`, only the unperturbed loop can be run. `loop` and `own_margin` are the
+    simulated model's own, and None for a stepped model or if `linear_error` says why.
     """
 
-    def __init__(self, op: OperatingPoint, margin: DiskMargin) -> None:
+    def __init__(self, op: OperatingPoint, margin: DiskMargin, injects: bool = True) -> None:
         self.engine, self.margin, self.taps = Engine(op, remove_drift=True), margin, op.model.taps
-        self.index = [self.taps.index(point) for point in margin.points if margin.delta[point]]
+        self.injects = injects
+        self.index = [self.taps.index(p) for p in margin.points if not injects or margin.delta[p]]
         self.slowest = margin.band[0] if margin.band else 0.0
         self._sizes: dict[float, Array] = {}
+        self.loop: Loop | None = None
+        self.own_margin: DiskMargin | None = None
+        self.linear_error = ""
+        if isinstance(op.model, Model):
+            try:
+                self.loop = linearize(op, margin.points)
+                self.own_margin = disk_margin(self.loop, skew=margin.skew, band=margin.band)
+            except Exception as error:  # The runs may still show something, so this is only told.
+                self.linear_error = describe(error)
 
     def injection(self, scale: float) -> Injection:
         """The perturbation at this scale."""
-        return from_margin(self.taps, self.margin, scale, self.engine.dt)
+        return self._injection(self.taps, scale)
 
-    @cached_property
-    def _loop(self) -> Loop | None:
-        try:
-            return linearize(self.engine.op, self.margin.points)
-        except InputError:
-            return None
+    def _injection(self, taps: tuple[str, ...], scale: float) -> Injection:
+        if not self.injects:
+            return Injection(taps, {})
+        return from_margin(taps, self.margin, scale, self.engine.dt)
 
     @property
     def drifting(self) -> list[str]:
         """The states whose drift is taken out of the runs, and would have changed the loop."""
-        model, loop = self.engine.model, self._loop
+        model, loop = self.engine.model, self.loop
         if loop is None or not isinstance(model, Model):
             return []
         # A state matters if it drives a steady state or a tap.
@@ -91,25 +105,38 @@ class Experiment:
         limits[self.index] = sizes
         return limits
 
-    def _linear_poles(self, scale: float) -> Array:
-        """The linear model's poles in the band, less those at the origin."""
-        if (loop := self._loop) is None:
+    def linear_poles(self, scale: float, in_band: bool = True) -> Array:
+        """The linear model's poles, less those at the origin and, by default, below the band."""
+        if (loop := self.loop) is None:
             return np.zeros(0, complex)
-        poles = from_margin(loop.points, self.margin, scale, loop.dt).poles_with(loop)
-        floor = max(th.ORIGIN_ROUNDING, th.ORIGIN_ACCURACY * loop.accuracy) * np.abs(poles).max(
-            initial=0.0
-        )
-        floor = max(floor, th.ORIGIN_SAMPLED / loop.dt if loop.dt else 0.0, self.slowest)
-        return poles[np.abs(poles) > floor]
+        poles = self._injection(loop.points, scale).poles_with(loop)
+        share = max(th.ORIGIN_ROUNDING, th.ORIGIN_ACCURACY * loop.accuracy)
+        floor = max(share * np.abs(poles).max(initial=0.0), self.slowest * in_band)
+        return poles[np.abs(poles) > max(floor, th.ORIGIN_SAMPLED / loop.dt if loop.dt else 0.0)]
+
+    @cached_property
+    def frequency(self) -> float:
+        """The frequency to watch, in rad/s: the predicted one, if it can be injected."""
+        if self.injects:
+            return self.margin.frequency
+        poles, dt = self.linear_poles(0.0), self.engine.dt
+        speeds, sampled = np.abs(poles), th.SLOWEST_SHARE * nyquist(dt) if dt else 0.0
+        if not len(poles):
+            known = 0 < self.margin.frequency < nyquist(dt)
+            default = sampled or 2 * math.pi / (th.SAMPLES_PER_PERIOD * th.DEFAULT_STEP)
+            return self.margin.frequency if known else default
+        damping = np.where(poles.imag, -poles.real / speeds, 1.0)
+        if damping.min() < th.RINGING:
+            return max(float(speeds[damping.argmin()]), sampled)
+        return max(float(speeds.min()), th.SLOWEST_SHARE * float(speeds.max()), sampled)
 
     @cached_property
     def steps(self) -> list[float]:
         """Times between records: first for the predicted mode, then for other unstable ones."""
-        frequency = self.margin.frequency
-        if frequency:
-            first = 2 * math.pi / (th.SAMPLES_PER_PERIOD * frequency)
+        if self.frequency:
+            first = 2 * math.pi / (th.SAMPLES_PER_PERIOD * self.frequency)
         else:
-            poles = self._linear_poles(th.ABOVE)
+            poles = self.linear_poles(th.ABOVE)
             growing = poles[(poles.real > 0) & (poles.imag == 0)]
             speeds = np.abs(growing if len(growing) else poles)
             first = th.REAL_POLE_STEP / float(speeds.min()) if len(speeds) else th.DEFAULT_STEP
@@ -117,13 +144,23 @@ class Experiment:
         # A more detailed model may have an unstable mode too fast or too slow for that step.
         shorter, longer = th.SIMILAR_STEPS
         for scale in (0.0, th.BELOW):
-            poles = self._linear_poles(scale)
+            poles = self.linear_poles(scale)
             for pole in sorted(poles[poles.real > 0], key=lambda p: -p.real)[:1]:
-                speed = max(abs(pole), th.RECORDS_FOR_GROWTH * pole.real)
-                step = self.engine.grid(th.OTHER_POLE_STEP / speed)
+                step = self.step_for(pole)
                 if all(not shorter < step / other < longer for other in steps):
                     steps.append(step)
         return steps
+
+    def step_for(self, pole: complex) -> float:
+        """The time between records that shows an unstable pole's growth."""
+        step = th.OTHER_POLE_STEP / max(abs(pole), th.RECORDS_FOR_GROWTH * pole.real)
+        return self.engine.grid(min(step, th.MOST_SAMPLES_A_RECORD * self.engine.dt or math.inf))
+
+    @cached_property
+    def noise(self) -> NoiseFloor:
+        """The simulated model's rounding, as it shows at the perturbed taps."""
+        step = self.steps[0]
+        return noise_floor(self.engine, self.index, self.sizes(step), step)
 
     def sizes(self, step: float) -> Array:
         """For each perturbed tap, the pulse that would move the states by their own size."""
@@ -133,8 +170,9 @@ class Experiment:
 
     def drift_frequency(self, span: float) -> float:
         """The frequency below which the envelope of `span` seconds takes motion for drift."""
-        return (
-            max(self.slowest, th.DRIFT_RADIANS * th.WINDOWS / span)
-            if self.margin.frequency
-            else 0.0
-        )
+        return max(self.slowest, th.DRIFT_RADIANS * th.WINDOWS / span) if self.frequency else 0.0
+
+
+def describe(error: Exception) -> str:
+    """An error's type and message, on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".: ")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from dmsim.validation import thresholds as th
 from dmsim.validation.envelope import trend
 from dmsim.validation.experiment import STALLED, Experiment, Response
 from dmsim.validation.pulse_test import NO_RETURN, PulseTest
+from dmsim.validation.runs import Runs
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Manoeuvre:
     experiment: Experiment
     initial: Array
     forcing: Forcing
-    small_signal: Callable[[float], Response]
+    small_signal: Runs
 
     @classmethod
     def of(
@@ -52,7 +52,7 @@ class Manoeuvre:
                 "The manoeuvre disturbs nothing. Give a nonzero offset, or leave out `initial` and"
                 " `inputs` to use a small test pulse."
             )
-        return cls(experiment, offsets, forcing, cache(PulseTest(experiment).response))
+        return cls(experiment, offsets, forcing, Runs(PulseTest.usual(experiment)))
 
     def scaled(self, factor: float) -> Manoeuvre:
         """The same, at another size."""
@@ -64,12 +64,16 @@ class Manoeuvre:
 
     def _linear(self, scale: float, count: int) -> tuple[Array, Array]:
         """The response of the perturbed taps and of the states, as a linear loop would give it."""
-        experiment = self.experiment
-        spec = replace(
-            self.scaled(th.LINEAR_COPY).spec(scale, experiment.steps[0]), count=count, atol=1e-13
-        )
-        history = experiment.engine.run(replace(spec, rtol=1e-4))
-        return history.before[:, experiment.index] / th.LINEAR_COPY, history.states / th.LINEAR_COPY
+        experiment, size, step = self.experiment, th.LINEAR_COPY, self.experiment.steps[0]
+        while True:
+            spec = replace(self.scaled(size).spec(scale, step), count=count, rtol=1e-4, atol=1e-13)
+            history = experiment.engine.run(spec)
+            taps = history.before[:, experiment.index]
+            # A copy that is lost in the model's noise is repeated at a larger size.
+            share = np.abs(taps / experiment.sizes(step)).max(initial=0.0)
+            if share >= th.CHATTER * experiment.noise.level / th.ARRIVED or size >= 1:
+                return taps / size, history.states / size
+            size = min(10 * size, 1.0)
 
     def _state_limits(self, linear: Array) -> Array | None:
         """A state has departed once it is far past its trim bounds and its linear response."""
@@ -90,81 +94,75 @@ class Manoeuvre:
             return flown
         # A large response may shrink toward a small limit cycle, so the trim must be stable too.
         small = self.small_signal(scale)
-        if small.fails:
+        if small.fails or small.error:
             return replace(small, history=flown.history)
         if scale and small.caveat == NO_RETURN:
-            nominal = self._fly(0.0).history.before
-            count, size = min(len(nominal), len(flown.history.before)), np.abs(nominal).max(axis=0)
-            if (
-                np.abs(nominal[:count] - flown.history.before[:count]) <= th.NO_EFFECT * size
-            ).all():
+            nominal, perturbed = self._fly(0.0).history.before, flown.history.before
+            count, size = min(len(nominal), len(perturbed)), np.abs(nominal).max(axis=0)
+            if (np.abs(nominal[:count] - perturbed[:count]) <= th.NO_EFFECT * size).all():
                 caveat = "the manoeuvre is too small to pass around the loop"
                 return Response("unclear", flown.history, caveat=caveat)
         return flown
 
-    def _fly(self, scale: float) -> Response:
-        """Run until the outcome is clear."""
-        experiment, step = self.experiment, self.experiment.steps[0]
-        rate = -self.small_signal(th.BELOW).rate
-        start = math.ceil(self.forcing.finish / step) + 1
-        window = th.WINDOW_PERIODS * th.SAMPLES_PER_PERIOD
-        steady = th.STEADY
+    def _window(self) -> tuple[int, float]:
+        """The records in a window of the envelope, and the change in one that counts as steady."""
+        window, steady = th.WINDOW_PERIODS * th.SAMPLES_PER_PERIOD, th.STEADY
+        rate = -self.small_signal(th.BELOW if self.experiment.injects else 0.0).rate
         if rate > 0:
-            window *= int(
-                np.clip(th.DECAY_PER_WINDOW / (rate * window * step), 1, th.LONGEST_WINDOW)
-            )
+            step = self.experiment.steps[0]
+            longer = th.DECAY_PER_WINDOW / (rate * window * step)
+            window *= int(np.clip(longer, 1, th.LONGEST_WINDOW))
             steady = min(steady, th.STEADY_SHARE * rate * window * step)
+        return window, steady
+
+    def _fly(self, scale: float) -> Response:
+        """Run for longer and longer, until the outcome is clear."""
+        experiment, engine, step = self.experiment, self.experiment.engine, self.experiment.steps[0]
+        start, (window, steady) = math.ceil(self.forcing.finish / step) + 1, self._window()
         sizes = experiment.sizes(step)
         taps, states = self._linear(scale, start + 2 * th.SAMPLES_PER_PERIOD)
         shares = np.abs(taps).max(axis=0) / sizes
         # Taps are measured against their linear response, unless a dead zone leaves none.
-        units = sizes * (
-            np.maximum(shares, th.LEAST_RESPONSE * shares.max()) if shares.any() else 1.0
-        )
-        limits = experiment.limits(th.RUNAWAY * units) if shares.any() else math.inf
+        responds, largest = shares.any(), float(shares.max())
+        units = sizes * np.maximum(shares, th.LEAST_RESPONSE * largest) if responds else sizes
+        limits = experiment.limits(th.RUNAWAY * units) if responds else math.inf
+        chatter = th.CHATTER * experiment.noise.level / (largest or 1.0)
         rtol = th.TOLERANCE_SHARE * steady
-        atol = 0.01 * rtol * float(np.clip(shares.max() or 1.0, 1e-8, 1.0))
+        atol = 0.01 * rtol * float(np.clip(largest or 1.0, 1e-8, 1.0))
         spec = replace(self.spec(scale, step), rtol=rtol, atol=atol, limits=limits)
         spec = replace(spec, state_limits=self._state_limits(states))
         for stretch in th.RUN_LENGTHS:
-            history = experiment.engine.run(
-                replace(spec, count=start + (th.WINDOWS + 1) * window * stretch)
-            )
+            history = engine.run(replace(spec, count=start + (th.WINDOWS + 1) * window * stretch))
             record = history.before[:, experiment.index] / units
             lasting = self.forcing.at(history.time[-1]).any() if len(history.time) else False
-            if (
-                history.ending == "limit"
-                and lasting
-                and self._distance(scale, history, units) < th.ARRIVED
-            ):
-                return replace(
-                    self.small_signal(scale), history=history
-                )  # A linear loop following a ramp.
+            # A linear loop that follows a ramp passes any limit in the end.
+            ramping = history.ending == "limit" and lasting
+            if ramping and self._distance(scale, history, units) < th.ARRIVED:
+                return replace(self.small_signal(scale), history=history)
             if history.ending != "complete":
                 return self._ended_early(history, record[start:])
             tail, peak = record[-th.WINDOWS * window * stretch :], float(np.abs(record).max())
-            if not peak:
+            if peak <= chatter:
                 return Response("unclear", history, caveat="the manoeuvre did not reach the loop")
-            found = trend(tail, step, peak, experiment.drift_frequency(len(tail) * step), steady)
-            calm = found.outcome == "decay" and shares.any()
+            drift = experiment.drift_frequency(len(tail) * step)
+            found = trend(tail, step, peak, drift, steady, chatter)
+            calm = found.outcome == "decay" and responds
             distance = self._distance(scale, history, units) if calm else 0.0
             away = distance > (th.ELSEWHERE_IF_LASTING if lasting else th.ELSEWHERE)
-            resting = _at_rest(history, experiment.engine.steady)
+            resting = _at_rest(history, engine.steady)
             if away and resting:
                 return Response("departure", history)
             # A run that has stopped oscillating may still be slewing at a rate limit: wait for it.
-            if (resting or distance < th.ARRIVED) and (
-                found.final or stretch >= th.RUN_LENGTHS[-2]
-            ):
+            clear = found.final or stretch >= th.RUN_LENGTHS[-2]
+            if clear and (resting or distance < th.ARRIVED):
                 break
         if away:
             if np.abs(record[-1]).max() > th.STILL_LEAVING * peak:
                 return Response("departure", history)
             return Response("unclear", history, caveat="the run had not come to rest when it ended")
         if steady < th.LEAST_STEADY and found.outcome == "limit cycle":
-            return Response(
-                "unclear", history, caveat="the loop is too lightly damped to judge in time"
-            )
+            caveat = "the loop is too lightly damped to judge in time"
+            return Response("unclear", history, caveat=caveat)
         poles = _early_poles(record[start:], step, found.outcome != "decay")
         if not poles and found.outcome == "decay":  # It ends as a small signal.
             poles = self.small_signal(scale).poles

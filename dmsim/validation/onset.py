@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from dmsim._errors import InputError
@@ -11,9 +10,7 @@ from dmsim.margins.perturbation import coefficients
 from dmsim.margins.result import DiskMargin
 from dmsim.validation import thresholds as th
 from dmsim.validation.experiment import Response
-
-# The response at any scale of the perturbation. Each is simulated once, and then remembered.
-Responses = Callable[[float], Response]
+from dmsim.validation.runs import Runs
 
 
 class Onset(NamedTuple):
@@ -38,32 +35,32 @@ def injectable(margin: DiskMargin, scale: float) -> bool:
     )
 
 
-def find_onset(response: Responses, margin: DiskMargin) -> Onset:
+def find_onset(runs: Runs, margin: DiskMargin) -> Onset:
     """Step up to the first scale that fails, then bisect."""
-    if response(0.0).fails:
-        return Onset(0.0, None, response(0.0))
+    if runs(0.0).fails:
+        return Onset(0.0, None, runs(0.0))
     scales: tuple[float, ...] = th.SCALES_BELOW
-    if response(th.BELOW).outcome == "decay":
-        scales = (th.BELOW, th.ABOVE) if response(th.ABOVE).fails else th.SCALES_ABOVE
+    if runs(th.BELOW).outcome == "decay":
+        scales = (th.BELOW, th.ABOVE) if runs(th.ABOVE).fails else th.SCALES_ABOVE
     low = 0.0
     for high in scales:
         if not injectable(margin, high):
             high = th.SHORT_OF_INFINITE_GAIN * 2 / (margin.alpha_upper * abs(1 + margin.skew))
-            if high <= low or not response(high).fails:
-                return Onset(math.inf)
-        if response(high).fails:
-            return _bisect(response, low, high)
-        if response(high).outcome == "unclear" and high != th.JUST_ABOVE:
+            if high <= low or not runs(high).fails:
+                return Onset(math.nan if high > low and runs(high).error else math.inf)
+        if runs(high).fails:
+            return _bisect(runs, low, high)
+        if runs(high).outcome == "unclear" and high != th.JUST_ABOVE:
             return Onset(math.nan)
         low = high
     return Onset(math.inf)
 
 
-def _bisect(response: Responses, low: float, high: float) -> Onset:
+def _bisect(runs: Runs, low: float, high: float) -> Onset:
     """Narrow a range of scales whose low end decays and whose high end does not."""
 
     def crossing() -> float:
-        falls, rises = response(low).rate, response(high).rate
+        falls, rises = runs(low).rate, runs(high).rate
         if falls < 0 < rises:
             return low + (high - low) * falls / (falls - rises)
         return (low + high) / 2
@@ -75,7 +72,9 @@ def _bisect(response: Responses, low: float, high: float) -> Onset:
         beside = 0.45 * th.ONSET_RESOLUTION * aim
         probe = aim - beside if aim - low > high - aim else aim + beside
         probe, probes = min(max(probe, low + beside / 2), high - beside / 2), probes + 1
+        if runs(probe).error:
+            return Onset(math.nan)
         # This near the onset the outcome may be unclear, but the rate's sign still gives the side.
-        decays = response(probe).outcome == "decay" or response(probe).rate < 0
+        decays = runs(probe).outcome == "decay" or runs(probe).rate < 0
         low, high = (probe, high) if decays else (low, probe)
-    return Onset(crossing(), response(low), response(high))
+    return Onset(crossing(), runs(low), runs(high))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from dmsim.linear.arrays import Array
 from dmsim.simulation.engine import History, RunSpec
@@ -23,8 +24,18 @@ class PulseTest:
     """A pulse that moves the states by the share `size`. A `precise` run is longer and tighter."""
 
     experiment: Experiment
-    size: float = th.USUAL_PULSE
+    size: float
     precise: bool = False
+
+    @classmethod
+    def usual(cls, experiment: Experiment) -> PulseTest:
+        """The usual pulse, or the least one that stands clear of the model's noise."""
+        return cls(experiment, max(th.USUAL_PULSE, experiment.noise.least_signal))
+
+    @property
+    def _noise(self) -> float:
+        """The model's rms noise, in units of the pulse."""
+        return self.experiment.noise.level / self.size
 
     def spec(self, scale: float, step: float) -> RunSpec:
         """The run: a pulse at each perturbed tap, then the free response."""
@@ -37,19 +48,55 @@ class PulseTest:
         # A mode near the Nyquist frequency would average a longer pulse away.
         forcing = pulse(values, step * (PULSE_SAMPLES if step > 2 * engine.dt else 1))
         count, rtol = th.PRECISE_RUN if self.precise else th.USUAL_RUN
+        rtol = max(rtol, th.NOISE_TOLERANCE * self._noise)
         injection, at_trim = experiment.injection(scale), 0 * engine.states
         return RunSpec(injection, forcing, at_trim, step, count, rtol, rtol * self.size)
 
     def response(self, scale: float) -> Response:
         """The response at the predicted mode's time scale, unless it fails at another."""
-        steps = self.experiment.steps
-        first = self._response(scale, steps[0], bool(self.experiment.margin.frequency))
-        others = (self._response(scale, step, False) for step in steps[1:])
-        return first if first.fails else next((found for found in others if found.fails), first)
+        experiment, steps = self.experiment, self.experiment.steps
+        first = self._response(scale, steps[0], bool(experiment.frequency))
+        if first.fails:
+            return first
+        if experiment.loop is None and first.slow_growth and scale <= th.BELOW:
+            # No linear model points to other unstable modes, so the run itself has to.
+            steps = [*steps, experiment.step_for(first.slow_growth)]
+        for step in steps[1:]:
+            if (other := self._response(scale, step, False)).fails:
+                return other
+        own = experiment.own_margin
+        hidden = self._unstable_mode() if own and not own.stable and not scale else None
+        return hidden or first
+
+    def _unstable_mode(self) -> Response | None:
+        """The run that starts along the linear model's most unstable mode, if it grows.
+
+        The taps may neither excite nor see that mode, so this run watches the states.
+        """
+        experiment, engine, loop = self.experiment, self.experiment.engine, self.experiment.loop
+        poles = experiment.linear_poles(0.0)
+        if loop is None or not (poles.real > 0).any():
+            return None
+        pole = complex(poles[poles.real.argmax()])
+        roots, left, right = linalg.eig(loop.A, left=True)
+        k = np.abs(roots - (np.exp(pole * loop.dt) if loop.dt else pole)).argmin()
+        sizes = self.size * np.maximum(np.abs(engine.states), 1.0)
+        shape = right[:, k] / sizes
+        spec = self.spec(0.0, experiment.step_for(pole))
+        start = (shape / shape[np.abs(shape).argmax()]).real * sizes
+        spec = replace(spec, forcing=spec.forcing.scaled(0.0), initial=start)
+        history = engine.run(replace(spec, state_limits=th.LINEAR_GROWTH * sizes))
+        # The left eigenvector picks this mode's amplitude out of the states.
+        amplitude = np.abs(history.states @ left[:, k].conj())
+        if len(amplitude) and amplitude[-1] > (1 + th.MODE_GROWTH) * amplitude[0]:
+            return Response("growth", history, (complex(pole.real, abs(pole.imag)),))
+        return None
 
     def _response(self, scale: float, step: float, oscillating: bool) -> Response:
         """The response with records `step` apart, or closer if it grows too fast for that."""
         experiment, engine = self.experiment, self.experiment.engine
+        raised = max(experiment.noise.least_signal / th.USUAL_PULSE, 1.0)
+        growth = max(th.LINEAR_GROWTH / raised, th.LEAST_GROWTH)
         for _ in range(th.MOST_REFINEMENTS):
             spec, heights = self.spec(scale, step), self.size * experiment.sizes(step)
             history = engine.run(
@@ -59,7 +106,7 @@ class PulseTest:
                 return Response("unclear", history, caveat=STALLED)
             sizes = np.abs(history.before[:, experiment.index] / heights).max(axis=1, initial=0.0)
             early = sizes[: th.SAMPLES_PER_PERIOD].max(initial=0.0)
-            if early and (grown := sizes > th.LINEAR_GROWTH * early).any():
+            if early and (grown := sizes > growth * early).any():
                 history = history.until(int(grown.argmax()))
             record = self._free_response(history, heights)
             finer = engine.grid(step / th.STEP_REFINEMENT)
@@ -69,19 +116,33 @@ class PulseTest:
         if len(record) <= FEWEST_SAMPLES // 3:
             return Response("departure", history)
         rounding = th.ROUNDING * np.abs(engine.signals[experiment.index] / heights).max()
-        if sizes.max() <= rounding:
+        chatter = max(rounding, th.CHATTER * self._noise)
+        if sizes.max() <= chatter:
             return Response("unclear", history, caveat=NO_RETURN)
-        if _swing(record) <= max(rounding, th.NO_MOTION * spec.rtol * sizes.max()):
+        if _swing(record) <= max(chatter, th.NO_MOTION * spec.rtol * sizes.max()):
             return Response("decay", history)
         if self.precise and history.ending == "complete":
             # The strong, well damped modes have gone by then, and cannot hide a weak one.
             late = record[len(record) // 4 :]
-            record = late if _swing(late) >= th.LATE_MOTION * _swing(record) else record
-        noise = max(th.INTEGRATION_NOISE * spec.rtol * sizes.max(), rounding) / _swing(record)
-        fit = fit_modes(record, spec.step, noise)
-        if _may_be_distorted(fit) and (distortion := self._distortion(spec, history, record)):
+            clear = _swing(late) >= max(
+                th.LATE_MOTION * _swing(record), chatter / th.NONLINEAR * bool(self._noise)
+            )
+            record = late if clear else record
+        noise = max(th.INTEGRATION_NOISE * spec.rtol * sizes.max(), rounding, self._noise) / _swing(
+            record
+        )
+        # A real pole changes little from one record to the next, so noise would swamp the fit.
+        noisy = self._noise and not oscillating
+        block = int(np.clip(len(record) // FEWEST_SAMPLES, 1, th.MOST_AVERAGED)) if noisy else 1
+        means = _averaged(record, block)
+        fit = fit_modes(means, block * spec.step, noise)
+        if _may_be_distorted(fit) and (
+            distortion := self._distortion(spec, history, record, block)
+        ):
             noise = max(noise, distortion)
-            fit = fit_modes(record, spec.step, noise) if noise < th.NONLINEAR else Fit([], 1.0)
+            fit = (
+                fit_modes(means, block * spec.step, noise) if noise < th.NONLINEAR else Fit([], 1.0)
+            )
         if fit.misfit > th.NONLINEAR:
             return self._by_envelope(history, record, spec.step)
         return self._by_modes(history, fit.modes, spec, spec.step * len(record), oscillating)
@@ -90,7 +151,7 @@ class PulseTest:
         """What returns to the perturbed taps once the pulse is over, in units of its height."""
         return history.before[PULSE_SAMPLES + 1 :, self.experiment.index] / heights
 
-    def _distortion(self, spec: RunSpec, history: History, record: Array) -> float:
+    def _distortion(self, spec: RunSpec, history: History, record: Array, block: int) -> float:
         """The share by which the record differs from twice the response to half the pulse."""
         half = replace(spec, forcing=spec.forcing.scaled(0.5), count=len(history.time) - 1)
         halved = self.experiment.engine.run(half)
@@ -98,15 +159,16 @@ class PulseTest:
             return 0.0
         heights = self.size * self.experiment.sizes(spec.step)
         twice = 2 * self._free_response(halved, heights)[-len(record) :]
-        difference = np.linalg.norm(np.diff(twice - record, axis=0))
-        return float(difference / np.linalg.norm(np.diff(record, axis=0)))
+        difference = np.linalg.norm(np.diff(_averaged(twice - record, block), axis=0))
+        return float(difference / np.linalg.norm(np.diff(_averaged(record, block), axis=0)))
 
     def _by_envelope(self, history: History, record: Array, step: float) -> Response:
         """The outcome of a response that is no sum of modes."""
         if history.ending != "complete":
             return Response("departure", history)
         drift = self.experiment.drift_frequency(step * len(record))
-        found = trend(record, step, np.abs(record).max(), drift, th.PULSE_STEADY)
+        chatter = th.CHATTER * self._noise
+        found = trend(record, step, np.abs(record).max(), drift, th.PULSE_STEADY, chatter)
         poles = (complex(found.rate, found.frequency),)
         caveat = "the response is not that of a linear loop"
         return Response(found.outcome if found.final else "unclear", history, poles, caveat=caveat)
@@ -126,21 +188,30 @@ class PulseTest:
         # Slower modes are below the band, or are left to a run with a longer step.
         radians = th.DRIFT_OSCILLATING if oscillating else th.DRIFT_REAL
         slowest = max(self.experiment.slowest, radians / span)
-        slow_growth = any(mode.pole.real > 0 for mode in modes if abs(mode.pole) < slowest)
+        slow = [mode for mode in modes if abs(mode.pole) < slowest and mode.pole.real > 0]
+        clear = [mode.pole for mode in slow if mode.pole.real > rate_error(mode)]
+        in_band = [pole for pole in clear if abs(pole) >= self.experiment.slowest]
+        slow_growth = max(in_band, key=lambda pole: pole.real, default=0j)
         modes = [mode for mode in modes if abs(mode.pole) >= slowest]
         if growing := tuple(mode.pole for mode in modes if mode.pole.real > rate_error(mode)):
             return Response("growth", history, growing, max(pole.real for pole in growing))
-        if history.ending != "complete" and not slow_growth:
+        if history.ending != "complete" and not slow:
             return Response("departure", history)
         modes = [mode for mode in modes if abs(mode.uncertainty) < th.WELL_FITTED * abs(mode.pole)]
         if not modes:
-            return Response("decay", history)
-        poles, predicted = tuple(mode.pole for mode in modes), 1j * self.experiment.margin.frequency
+            return Response("decay", history, slow_growth=slow_growth)
+        poles, predicted = tuple(mode.pole for mode in modes), 1j * self.experiment.frequency
         critical = min(modes, key=lambda mode: abs(mode.pole - predicted))
         if critical.pole.real > -rate_error(critical):
             caveat = "an oscillation neither grew nor decayed by a measurable amount"
             return Response("unclear", history, poles, critical.pole.real, caveat)
-        return Response("decay", history, poles, critical.pole.real)
+        return Response("decay", history, poles, critical.pole.real, slow_growth=slow_growth)
+
+
+def _averaged(record: Array, block: int) -> Array:
+    """The mean of each `block` records, which has the same modes and less noise."""
+    count = len(record) // block
+    return record[: count * block].reshape(count, block, -1).mean(axis=1)
 
 
 def _swing(record: Array) -> float:

@@ -13,6 +13,11 @@ BELOW, ABOVE = 0.95, 1.05
 FREQUENCY_TOLERANCE = 0.02
 # An onset counts as reaching the guaranteed alpha from this share of it, as it is known to 1%.
 REACHES_ALPHA = 0.99
+# Two margins are the same within this share. A measured one is good to about 1%, and a difference
+# of 3% is 0.2 dB in a margin of 6 dB.
+SAME_MARGIN = 0.03
+# The simulated model's own margin is printed if it differs by more than this share.
+SHOWN_DIFFERENCE = 1e-3
 
 # The search for the onset
 
@@ -42,6 +47,12 @@ DEFAULT_STEP = 0.1
 # Another unstable pole gets this many radians a record, and at least the second figure times as
 # many records for each e-fold of growth, so that it can be fitted before the run leaves its limit.
 OTHER_POLE_STEP, RECORDS_FOR_GROWTH = 0.3, 10
+# That step is at most this many samples of a sampled model, which keeps a run to seconds.
+MOST_SAMPLES_A_RECORD = 1000
+# With no predicted frequency, a mode with less damping than this sets the time scale, as it is the
+# likeliest to ring. Failing that the slowest mode does, but at no less than the second share of the
+# fastest mode or of the Nyquist frequency, to bound the cost.
+RINGING, SLOWEST_SHARE = 0.5, 1e-2
 # A step within these ratios of one that is already in use would show nothing new.
 SIMILAR_STEPS = (0.5, 3)
 # A pole is at the origin if it is below this share of the fastest pole, below the second figure
@@ -67,6 +78,18 @@ PULSE_RATIO = -0.83
 # A response is analysed until it has grown by the first factor, while it is still a small signal.
 # The run stops at the second times the pulse.
 LINEAR_GROWTH, PULSE_RUNAWAY = 300.0, 3e5
+# A pulse that noise has made larger may grow less, but by this factor at least, to give a rate.
+LEAST_GROWTH = 10.0
+# Rounding keeps a stable loop chattering. Motion within this multiple of the rms noise is taken
+# for that: peak to peak it is about 6, and a loop's resonance amplifies it.
+CHATTER = 30
+# For a real pole in noise, up to this many records are averaged, which still leaves 40 to fit.
+MOST_AVERAGED = 7
+# The integrator's relative tolerance need be no tighter than this share of the relative noise.
+NOISE_TOLERANCE = 0.01
+# A mode that was excited directly has grown if it gained this share. That is far above the
+# integrator's error.
+MODE_GROWTH = 0.01
 # A run that leaves its limit too soon to be fitted is repeated with a step this many times
 # shorter, at most the second figure times.
 STEP_REFINEMENT, MOST_REFINEMENTS = 6, 6

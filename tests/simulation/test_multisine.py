@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import airframe
 import control
@@ -117,3 +118,15 @@ def test_a_deep_saturation_is_a_poor_measurement():
 def test_a_dead_zone_that_swallows_the_multisine_is_named():
     model = as_model(THIRD_ORDER, lambda v: v - np.clip(v, -1, 1))
     assert "No feedback" in notes_of(model, band=(1, 5), amplitude=0.5)
+
+
+def test_distortion_shows_at_tones_that_have_no_free_neighbour():
+    op = dmsim.trim(as_model(THIRD_ORDER, lambda v: np.clip(v, -1, 1)))
+    measured = dmsim.measure_loop(op, band=(1.4, 14), amplitude=4.0)
+    error = np.abs(measured.frdata[0, 0] / THIRD_ORDER(1j * measured.omega) - 1)
+    assert error[1:5].min() > 0.03 and measured.quality[1:5].max() < 0.95
+
+
+def test_the_trims_notes_reach_the_measured_margin():
+    op = replace(dmsim.trim(as_model(THIRD_ORDER)), notes=("Flaps assumed up.",))
+    assert "Flaps assumed up." in dmsim.disk_margin(dmsim.measure_loop(op, band=(1, 4))).notes

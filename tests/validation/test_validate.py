@@ -28,6 +28,7 @@ def test_a_hundred_random_loops():
         dt = 0.2 * (seed % 10 == 9)
         found = check(random_loop(seed, 2 + seed % 7, 1 + seed % 3, dt, least_damping=1e-3))
         verdicts[found.verdict] += 1
+        assert not found.notes, seed
         assert found.verdict == "not_applicable" or found.onset == approx(1, abs=0.01), seed
     assert verdicts["confirmed"] + verdicts["not_applicable"] >= 95
     assert verdicts["confirmed"] > 75 and not verdicts["contradicted"]
@@ -103,7 +104,7 @@ def test_the_right_size_at_the_wrong_frequency_contradicts():
 
 
 def test_the_verdict_does_not_come_from_linear_poles(monkeypatch):
-    monkeypatch.setattr(Experiment, "_loop", None)
+    monkeypatch.setattr(Experiment, "linear_poles", lambda *_, **__: np.zeros(0, complex))
     assert check(THIRD_ORDER).verdict == "confirmed"
     assert check(THIRD_ORDER, as_model(1.3 * THIRD_ORDER)).verdict == "contradicted"
 
@@ -289,5 +290,6 @@ def test_a_larger_offset_never_looks_safer_for_being_slower():
 
     op = dmsim.trim(dmsim.Model(function, {"a": 0, "b": 0}))
     margin = dmsim.disk_margin(dmsim.linearize(op))
-    near, far = dmsim.margin_vs_amplitude(op, margin, [100, 1e4], initial={"a": 1}).onset.values
-    assert near < 0.5 and not far > near
+    found = dmsim.margin_vs_amplitude(op, margin, [100, 1e4], initial={"a": 1})
+    near, far = found.onset.values
+    assert near < 0.5 and (far <= near or found.outcome[1] == "unclear")
