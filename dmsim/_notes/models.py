@@ -94,3 +94,10 @@ PADE_OUT_OF_RANGE = NoteKind(
     " may be smaller, or the loop unstable.",
     remedy="Raise the `order` of `LinearBlock.delay` until the note goes.",
 )
+TIME_VARYING = NoteKind(
+    "time_varying",
+    "warning",
+    summary="a subsystem depends on time, and the margin is that at t = 0",
+    text="The subsystem {name!r} depends on time. It is frozen at t = 0.",
+    remedy="Make the time a parameter and sweep it, or feed the signal in as an input.",
+)

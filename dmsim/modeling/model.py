@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
+from dmsim._notes import Note
 from dmsim.linear.realization import check_size
 from dmsim.modeling.parameter_log import as_signals
 from dmsim.modeling.signals import Signals, States, TapFinder, finite_numbers, number, returned
@@ -215,6 +216,8 @@ class Model(Named):
         check_names("drifting state", self.trim.drift, self.states)
         pins = [value for value in self.trim.fix.values() if isinstance(value, str)]
         check_names("parameter", pins, self.params)
+        # What an adapter knows that qualifies every trim.
+        self._notes: tuple[Note, ...] = ()
         # Traced graphs, by the values of the switches; None where tracing has failed.
         self._graphs: dict[object, Any] = {}
         # Copies with taps at some Padé delays, by the delays' names.

@@ -120,6 +120,7 @@ class TapFinder:
     def __init__(self, taken: Sequence[str], sampled: bool) -> None:
         self._taken, self._sampled = taken, sampled
         self.names: tuple[str, ...] = ()
+        self._blocks: dict[str, Any] = {}
 
     def __call__(self, name: str, value: Any, hold: bool = False) -> Any:
         check_name("tap", name)
@@ -136,7 +137,13 @@ class TapFinder:
         return number(value, f"The tap {name!r}")
 
     def enter_block(self, block: Any, signals: list[Any], time_scale: Any) -> list[Any]:
-        """Pass on the inputs of a `LinearBlock`."""
+        """Pass on the inputs of a `LinearBlock`, unless it shares its states with another."""
+        other = self._blocks.setdefault(block._name, block)
+        if block.states and other.states and block._rates != other._rates:
+            raise InputError(
+                f"Two different blocks are named {block._name!r}, so they would share their"
+                " states. Give each its own name."
+            )
         return signals
 
 

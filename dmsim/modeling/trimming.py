@@ -89,7 +89,7 @@ def _solved(equations: TrimEquations) -> OperatingPoint:
         dict(zip(model.inputs, values[n:], strict=True)),
         signals,
         equations.params,
-        notes + counter_notes(evaluate, args) + block_notes(evaluate.blocks),
+        model._notes + notes + counter_notes(evaluate, args) + block_notes(evaluate.blocks),
         _parameters_read=evaluate.parameters_read(args).union(pins),
     )
 

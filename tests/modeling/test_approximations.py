@@ -69,3 +69,8 @@ def test_the_notes_of_a_block_reach_the_margin():
     (direct,) = dmsim.disk_margin(control.tf(0.5, [1, -0.2], True)).notes
     (note,) = dmsim.disk_margin(dmsim.linearize(op)).notes
     assert note.code == direct.code and "'law'" in note
+
+
+def test_two_blocks_of_one_name_are_refused():
+    with pytest.raises(dmsim.InputError, match="Two different blocks are named 'loop'"):
+        closed(1 / (s + 1), dmsim.LinearBlock.delay("loop", 0.1))

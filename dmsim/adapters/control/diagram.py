@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from dmsim._errors import InputError, check_names
+from dmsim._notes.models import TIME_VARYING
 from dmsim.adapters.control.wiring import Block, Sum, Wiring, algebraic_loop, varies_in_time
 from dmsim.modeling.model import Model, Trim
 from dmsim.modeling.signals import Signals, finite_numbers
@@ -48,14 +49,15 @@ def from_control(
     inputs = _with_zeros("input", system.input_labels, system.ninputs, inputs)
     wiring, guesses, dt = Wiring(), states | inputs, system.dt or 0.0
     wiring.add_diagram(system, "", list(states), [{name: 1.0} for name in inputs], system.params)
-    for block in wiring.blocks:
-        if varies_in_time(block, guesses):
-            message = f"The subsystem {block.name!r} depends on time. It is frozen at t = 0."
-            warnings.warn(message, stacklevel=2)
+    notes = [TIME_VARYING(name=b.name) for b in wiring.blocks if varies_in_time(b, guesses)]
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     params = _shared_params([system.params, *(block.params for block in wiring.blocks)])
     diagram = Diagram(wiring, guesses, bool(dt))
     sampled = states if dt else ()
-    return Model(diagram, states, inputs, params, trim=trim, dt=dt, sampled=sampled, units=units)
+    model = Model(diagram, states, inputs, params, trim=trim, dt=dt, sampled=sampled, units=units)
+    model._notes = tuple(notes)
+    return model
 
 
 def _with_zeros(

@@ -143,3 +143,12 @@ def test_bad_arguments():
         dmsim.from_control(ct.tf(1, [1, 1]))
     with pytest.raises(dmsim.InputError, match="Did you mean 'plant_angle'"):
         dmsim.from_control(diagram(pendulum()), states={"plant_angel": 1.0})
+
+
+def test_dependence_on_time_reaches_the_margin():
+    gain = ct.nlsys(None, lambda t, x, u, p: -(2 + t) * u, inputs="y", outputs="u", name="law")
+    plant = ct.tf(1, [1, 1], inputs="u", outputs="y", name="plant")
+    with pytest.warns(UserWarning, match="depends on time"):
+        model = dmsim.from_control(ct.interconnect([plant, gain], inplist=[], outputs="y"))
+    margin = dmsim.disk_margin(dmsim.linearize(dmsim.trim(model), "law.u"))
+    assert [note.code for note in margin.notes] == ["time_varying"]
