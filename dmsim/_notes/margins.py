@@ -102,6 +102,12 @@ STABILITY_ASSUMED = NoteKind(
     remedy="Show by other means, such as a long run, that the loop is stable, and check that the"
     " data cover every crossover.",
 )
+ENCIRCLEMENT = NoteKind(
+    "encirclement",
+    "warning",
+    summary="the measured loop encircles −1 clockwise, so its closed loop is probably unstable",
+    remedy="Check the sign of the feedback and the gain. The margin holds only for a stable loop.",
+)
 DATA_EDGE = NoteKind(
     "data_edge",
     "warning",

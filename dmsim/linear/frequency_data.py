@@ -8,13 +8,19 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim._notes import as_notes
-from dmsim._notes.margins import STABILITY_ASSUMED
+from dmsim._notes.margins import ENCIRCLEMENT, STABILITY_ASSUMED
 from dmsim.linear.arrays import Array
 from dmsim.linear.band import EVERYWHERE, Band, nyquist
 from dmsim.linear.interpolation import Interpolant
 from dmsim.linear.loop import check_square, distinct
 from dmsim.linear.realization import check_finite, check_size, sample_time
 from dmsim.linear.response import LoopResponse
+
+# In radians. Data that start part of the way round can show a stable loop turning clockwise by the
+# first angle, and by the second more for each point.
+_PARTIAL_TURN, _TURN_PER_POINT = 0.75 * np.pi, 0.5 * np.pi
+# After a larger turn than this between two samples, its direction is not known.
+_LARGEST_STEP = 0.5 * np.pi
 
 
 def is_measured(loop: Any) -> bool:
@@ -56,9 +62,10 @@ class Measured(LoopResponse):
             ) from None
         quality = getattr(data, "quality", None)
         quality = np.ones(len(order)) if quality is None else np.asarray(quality)[order]
-        self.quality = np.array([self.omega, quality])
+        self.quality = np.array([self.omega, np.nan_to_num(quality)])  # Unknown counts as poor.
         self.notes = (
             STABILITY_ASSUMED(low=self.omega[0], high=self.omega[-1]),
+            *([ENCIRCLEMENT()] if _encircles_clockwise(self._samples) else []),
             *notes,
             *as_notes(getattr(data, "notes", ())),
         )
@@ -85,3 +92,12 @@ class Measured(LoopResponse):
     def sensitivity(self, names: tuple[str, ...], shift: float = 0.0) -> Interpolant:
         index = [self.points.index(name) for name in names]
         return Interpolant(self.omega, self._samples[:, index][:, :, index], shift)
+
+
+def _encircles_clockwise(sensitivity: Array) -> bool:
+    """Whether det(I + L) plainly winds clockwise: by Nyquist's criterion, it is unstable."""
+    turned = np.linalg.slogdet(sensitivity)[0]
+    steps = np.angle(turned[1:] * turned[:-1].conj())
+    # A step of unknown direction is given the benefit of the doubt.
+    clockwise = np.where(steps > _LARGEST_STEP, steps - 2 * np.pi, steps).sum()
+    return bool(clockwise > _PARTIAL_TURN + _TURN_PER_POINT * sensitivity.shape[-1])

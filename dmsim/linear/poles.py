@@ -16,6 +16,8 @@ from dmsim.linear.arrays import EPS, Array, eigenvalues
 
 # The relative error of an entry, or an eigenvalue, that comes of a few floating-point operations.
 ROUNDING = 8 * EPS
+# In rad/s. A pole this slow takes most of a day to double, so it can pass for an integrator.
+STILL = 1e-5
 # Less relative damping than this cannot be told from none.
 _UNDAMPED = 1e-10
 # Poles this much slower than the fastest get few digits from one eigenvalue problem.

@@ -14,6 +14,7 @@ from scipy import linalg
 from dmsim._notes import Note
 from dmsim._notes.margins import CANCELLED_POLE, UNMERGED_POLES
 from dmsim.linear.arrays import Array, balancing, packed
+from dmsim.linear.poles import STILL
 from dmsim.linear.polynomials import Entry
 from dmsim.linear.reduction import OFF_AXIS
 from dmsim.linear.resolvent import response_at
@@ -80,11 +81,12 @@ def without_copies(
         least = _merged(group, speed, _tolerance(entries, poles, speed, dt))
         merged.append(least)
         kept = np.linalg.eigvals(least[0])
-        notes += [
-            CANCELLED_POLE(pole=place(pole))
-            for pole in poles
-            if top > zero and pole.imag >= 0 and not np.isclose(kept, pole, _SUSPECT, 0).any()
-        ]
+        if speed:
+            gone = [pole for pole in poles if not np.isclose(kept, pole, _SUSPECT, 0).any()]
+        else:  # Fast sampling puts real modes as near to z = 1 as a scattered integrator.
+            fastest_kept = max(STILL * (dt or 1.0), 2 * kept.real.max(initial=0.0))
+            gone = [pole for pole in poles if pole.real > fastest_kept]
+        notes += [CANCELLED_POLE(pole=place(pole)) for pole in gone if pole.imag >= 0]
         if len(_minimal(least, speed, _SUSPECT)[0]) < len(kept):
             notes.append(UNMERGED_POLES(pole=place(max(kept, key=lambda p: (p.real, p.imag)))))
     return parts + merged, tuple(dict.fromkeys(notes))

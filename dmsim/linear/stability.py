@@ -28,6 +28,7 @@ from dmsim.linear.loop import Loop
 from dmsim.linear.origin import without_origin
 from dmsim.linear.poles import (
     ROUNDING,
+    STILL,
     counted,
     described,
     in_s,
@@ -44,12 +45,11 @@ from dmsim.linear.response import NO_GAIN, Response, delta_form
 _ORIGIN = 3e-13
 # Rounding scatters a triple pole at the origin by its cube root: up to this share of A's size.
 _SCATTER = 1e-4
-# In rad/s. A pole this slow takes most of a day to double, so it can pass for an integrator.
-STILL = 1e-5
 # In rad/s. With more rounding error than this in A, an ill-conditioned pole could exceed `STILL`.
 _MOST_ROUNDING = 1e-7
 # A loop gain above this, at any one frequency, is no rounding error.
 _CLEAR_GAIN = 1e-4
+# The first frequency that is tried for that, as a share of A's largest entry.
 _PROBE = 0.02
 
 

@@ -17,8 +17,9 @@ from dmsim.linear.arrays import Array
 from dmsim.linear.band import EVERYWHERE, Band, nyquist, unwarp, warped_band
 from dmsim.linear.frequency_data import Measured
 from dmsim.linear.model_response import ModelResponse
+from dmsim.linear.poles import STILL
 from dmsim.linear.response import NO_GAIN, Curve, LoopResponse, Response, loop_gain
-from dmsim.linear.stability import STILL, split
+from dmsim.linear.stability import split
 from dmsim.margins.measured import measured_margin
 from dmsim.margins.mu.crossings import part_zeros
 from dmsim.margins.mu.peak import SAFETY_FACTOR

@@ -87,3 +87,10 @@ def test_coefficients_that_lose_the_slow_modes_are_warned_of():
 def test_notes_survive_opening_the_loop():
     loop = dmsim.close_loop(control.tf(0.5, [1, -0.5], True), 1)
     assert codes(dmsim.disk_margin(loop.open("u[0]"))) == {"assumed_sample_time"}
+
+
+def test_a_slow_unstable_pole_that_cancels_at_a_high_sample_rate_is_named():
+    z = control.tf([1, 0], 1, 1e-3)
+    hidden = (z - 1.00002) / (z - 1.00002) * 0.1 / (z - 0.5)
+    margin = dmsim.disk_margin(control.combine_tf([[hidden, 0 * z], [0 * z, 0.1 / z]]))
+    assert codes(margin) & {"unstable", "cancelled_pole"}

@@ -194,3 +194,20 @@ def test_delay_margin_of_a_sampled_loop_is_safe_for_whole_samples(loop):
         for k in range(samples + 1)
     ]
     assert max(radii[:-1]) < 1 < radii[-1]
+
+
+@pytest.mark.parametrize(
+    "loop", [THIRD_ORDER, SERVO, 2 / (s - 1), 3 * (s + 1) ** 2 / s**3, 9 * s / (s + 2) ** 4]
+)
+@pytest.mark.parametrize("gain", [1, 30])
+def test_data_that_encircle_the_critical_point_are_warned_of(loop, gain):
+    stable = control.feedback(gain * loop).poles().real.max() < 0
+    assert (
+        "encirclement" in codes(dmsim.disk_margin(measured(gain * loop, 0.02, 500, 400)))
+    ) != stable
+
+
+def test_a_quality_that_is_unknown_is_poor():
+    data = measured(THIRD_ORDER, 0.1, 30)
+    data.quality = np.full(80, np.nan)
+    assert "poor_measurement" in codes(dmsim.disk_margin(data))
