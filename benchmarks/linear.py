@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from timing import agree, side_by_side
 
 import dmsim
-from dmsim.margins import peak
+from dmsim.margins.mu import peak
 
 # The loops' modes lie between 0.1 and 100 rad/s.
 GRID = np.geomspace(1e-2, 1e3, 1000)
