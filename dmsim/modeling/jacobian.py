@@ -7,6 +7,7 @@ only for its extra digits. Where they differ the point is on a corner, and their
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,12 +60,12 @@ class Jacobian(NamedTuple):
 
 
 def checked_jacobian(
-    evaluate: Evaluator, args: Array, columns: Array, *, all_steps: bool = False
+    evaluate: Evaluator, args: Array, columns: Array, searched: Sequence[int] = ()
 ) -> Jacobian:
     """The slopes of every result with respect to the arguments in `columns`.
 
     A difference that spans a whole number of steps gives the right slope, and no sign of them.
-    With `all_steps` every slope is searched for steps, so that `resolution` is complete.
+    So the results that need a `resolution` can be `searched` for steps along every slope.
     """
     with np.errstate(all="ignore"):
         stencil, symbolic = Stencil(evaluate, args, columns), evaluate.jacobian(args)
@@ -84,8 +85,8 @@ def checked_jacobian(
             accuracy = 0.0 if agrees.all() else _DIFFERENCE_ACCURACY
             none = ~smooth
             found = Jacobian(slopes, none, none, none, none, accuracy, np.zeros(len(slopes)))
-        if all_steps:
-            smooth = smooth & (found.slopes == 0)
+        for row in searched:
+            smooth[row] &= found.slopes[row] == 0
         return _through_steps(found, stencil, smooth, roundoff) if evaluate.may_round else found
 
 

@@ -45,14 +45,13 @@ def solve_rounded(
     equations: TrimEquations, problem: Problem
 ) -> tuple[Attempt, tuple[Note, ...]] | None:
     """A root to within the model's steps, and any note; None if it has no steps, or no root."""
-    for search in (newton, solve):
-        for width in _WIDTHS:
-            wide = replace(problem, jacobian=partial(_wide_slopes, problem, width))
-            if found := _polished(equations, problem, search(wide, equations.start).values):
-                return found
-        if not looks_rounded(equations, equations.start + 0.01):
-            break
-    return None
+    fine, coarse = (replace(problem, jacobian=partial(_wide_slopes, problem, w)) for w in _WIDTHS)
+    for wide in (fine, coarse):
+        if found := _polished(equations, problem, newton(wide, equations.start).values):
+            return found
+    if not looks_rounded(equations, equations.start + 0.01):
+        return None
+    return _polished(equations, problem, solve(fine, equations.start).values)
 
 
 def _wide_slopes(problem: Problem, width: float, values: Array) -> Array:
@@ -69,12 +68,11 @@ def _polished(
     equations: TrimEquations, problem: Problem, values: Array
 ) -> tuple[Attempt, tuple[Note, ...]] | None:
     """Newton's method with slopes taken through the steps, and a tolerance to suit them."""
+    searched: list[int] = []
     for _ in range(_ROUNDS):
         args, columns = equations.args(values), np.arange(len(values))
         sizes = np.maximum(np.abs(values), 1.0)
-        terms = np.abs(np.nan_to_num(_wide_slopes(problem, _WIDTHS[-1], values))) @ sizes
-        near = bool((np.abs(problem.residual(values)) <= _COARSE * terms).all())
-        taken = checked_jacobian(equations.evaluate, args, columns, all_steps=near)
+        taken = checked_jacobian(equations.evaluate, args, columns, searched)
         steps = _STEPS_ALLOWED * taken.resolution[equations.rows]
         slopes = taken.slopes[equations.rows] - equations.own
         fixed = replace(problem, jacobian=partial(_constant, slopes))
@@ -87,9 +85,13 @@ def _polished(
             coarse = problem.unknown[errors / _STEPS_ALLOWED > _COARSE * sizes[problem.unknown]]
             names = listing(equations.names[k] for k in coarse)
             return found, (COARSE_TRIM(signals=names),) if len(coarse) else ()
-        if not steps.any() or (found.values == values).all():
+        # A miss that steps could not explain is a trim out of reach.
+        if (np.abs(found.residual) > _COARSE * (np.abs(found.slopes) @ sizes))[found.unmet].any():
             break
-        values = found.values
+        unmet = [row for row in equations.rows[found.unmet].tolist() if row not in searched]
+        if not unmet and (not steps.any() or (found.values == values).all()):
+            break
+        values, searched = found.values, searched + unmet
     return None
 
 
