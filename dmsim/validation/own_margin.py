@@ -29,6 +29,5 @@ def own_notes(experiment: Experiment) -> list[Note]:
         notes.append(OWN_MARGIN_SMALLER(own=found + where, alpha=margin.alpha))
     for note in own.notes if own else experiment.engine.op.notes:
         if note.level != "info" and note not in margin.notes:
-            notes.append(Note(f"In the simulated model: {note}", note.code))
-            notes[-1]._facts = note._facts
+            notes.append(note._prefixed("In the simulated model"))
     return notes
