@@ -141,8 +141,8 @@ def _note_columns(notes: Sequence[Sequence[Note]]) -> Record:
     words, codes = zip(*map(note_lines, notes), strict=True)
     texts = {"notes": words, "note_codes": codes, "note_level": list(map(worst_level, notes))}
     doubling = [
-        min((note._facts["time_to_double"] for note in SLOW_UNSTABLE.among(each)), default=math.nan)
-        for each in notes
+        min((note._facts.get("time_to_double", math.inf) for note in slow), default=math.nan)
+        for slow in map(SLOW_UNSTABLE.among, notes)
     ]
     columns = {name: np.array(each, dtype=object) for name, each in texts.items()}
     return columns | {"time_to_double": np.array(doubling)}

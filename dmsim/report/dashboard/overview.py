@@ -15,10 +15,7 @@ from dmsim.results import schema
 from dmsim.results.gate import with_code
 from dmsim.results.reader import Stored
 
-_TEXTS = (
-    "status", "message", "notes", "note_codes", "loop_notes", "loop_note_codes", "outcome",
-    "verdict", "verdict_reason",
-)  # fmt: skip
+_TEXTS = ("status", "message", "notes", "note_codes", "outcome", "verdict", "verdict_reason")
 _ANY_CASE = -987654321
 
 

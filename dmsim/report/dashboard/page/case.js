@@ -19,8 +19,7 @@ function drawCase(c, a) {
     analyses.length > 1 && menu("analysis", "Analysis", ANALYSIS_CHOICES, name, (analysis) => update({ case: c, analysis })),
     own && menu("plane", "Chart", [["nichols", "Nichols"], ["nyquist", "Nyquist"]], plane(), (value) => update({ plane: value })),
   );
-  const all = [...notesAt(c, a), ...notesIn(word("loop_notes", c), word("loop_note_codes", c))];
-  const notes = [...new Map(all.map((note) => [note.text, note])).values()].filter(({ text }) => !word("message", c).includes(text));
+  const notes = notesAt(c, a).filter(({ text }) => !word("message", c).includes(text));
   const ofLevel = (wanted) => notes.filter(({ level }) => level === wanted).map(({ text, code }) => [text, " ", h("code", {}, code)]);
   fill("case-notes",
     ofLevel("invalid").map((words) => callout(words, "bad")),

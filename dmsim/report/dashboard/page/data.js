@@ -35,13 +35,12 @@ const hasLoop = (c) => status(c) === "ok" || status(c) === "unstable";
 const misses = (c, a) => REQUIREMENTS.some((r) => slack(c, r, a) < 0);
 const contradicted = (c, a) => wordAt("verdict", c, a) === "contradicted";
 
-/** The notes in a stored text, each with its code and level. */
-function notesIn(words, codes) {
-  const each = codes.split("\n");
-  return words.split("\n").filter(Boolean).map((text, i) => ({ text, code: each[i] || "other", level: data.levels[each[i]] ?? "warning" }));
+/** An analysis's notes, each with its code and level. */
+function notesAt(c, a) {
+  const codes = lines(wordAt("note_codes", c, a));
+  return lines(wordAt("notes", c, a)).map((text, i) => ({ text, code: codes[i] ?? "other", level: data.levels[codes[i]] ?? "warning" }));
 }
 
-const notesAt = (c, a) => notesIn(wordAt("notes", c, a), wordAt("note_codes", c, a));
 const changeOf = (c) => changes.kinds[changes.kind[c]];
 const halves = (values) => [values.subarray(0, values.length / 2), values.subarray(values.length / 2)];
 
