@@ -36,17 +36,10 @@ NO_REQUIREMENT = NoteKind(
 SIMULATION_FAILED = NoteKind(
     "simulation_failed",
     "warning",
-    summary="the simulation ended in an error, timed out or had no trim",
+    summary="a simulation ended in an error, timed out or could not be finished",
     text="The margin rests on the linear model alone.",
     remedy="Read the verdict's reason. Mend the model that is simulated, or raise `[validate] "
     "timeout`.",
-)
-NOT_LINEARIZED = NoteKind(
-    "not_linearized",
-    "warning",
-    summary="the more detailed model could not be linearized, so it has no margin of its own",
-    text="The detailed model has no margin of its own here. {cause}",
-    remedy="Mend the cause. Until then, only the design's worst perturbation is tried on it.",
 )
 VALIDATION_OFF = NoteKind(
     "validation_off",

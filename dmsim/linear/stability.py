@@ -22,6 +22,7 @@ from dmsim._notes.margins import (
     UNMERGED_POLES,
     UNSTABLE,
 )
+from dmsim._notes.models import UNHELD_TAP
 from dmsim.linear.arrays import Array, diagonal, eigensystem, reachability
 from dmsim.linear.band import Band
 from dmsim.linear.loop import Loop
@@ -99,7 +100,7 @@ def split(
     boundary = [pole for modes in every for pole in modes.not_stable]
     unstable = [pole for pole in boundary if abs(in_s(pole, dt)) >= low]
     notes = [UNSTABLE(poles=described(unstable, dt))] if unstable else []
-    notes += [note for note in loop.notes if _applies(note, every, not unstable, low)]
+    notes += [note for note in loop.notes if _applies(note, names, every, not unstable, low)]
     slow = tuple(pole for pole in boundary if pole not in unstable)
     removed, error = sum(m.removed for m in every), max([m.origin_error for m in every])
     notes += _set_aside(removed, error, slow, dt)
@@ -115,8 +116,12 @@ def split(
     return Parts(not unstable, groups, tuple(notes))
 
 
-def _applies(note: Note, every: list[_Modes], stable: bool, low: float) -> bool:
-    """Whether a note of the loop bears on this analysis. Two kinds depend on the closed loop."""
+def _applies(
+    note: Note, names: tuple[str, ...], every: list[_Modes], stable: bool, low: float
+) -> bool:
+    """Whether a note of the loop bears on this analysis. A few depend on its points or poles."""
+    if note.code == UNHELD_TAP.code:
+        return note._facts.get("point", names[0]) in names
     if note.code == UNMERGED_POLES.code:  # No feedback could have moved a spurious copy.
         return not stable
     if note.code == IMPRECISE_COEFFICIENTS.code:

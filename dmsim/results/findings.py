@@ -97,7 +97,8 @@ def _by_code(words: np.ndarray, codes: np.ndarray, first_line: int = 0) -> dict[
 
 
 def _with_detail(finding: Finding, cases: dict) -> Finding:
-    code, doubling = finding.note.code, cases["time_to_double"]
+    code = finding.note.code
+    doubling = np.fmin(cases["time_to_double"], cases["validation_time_to_double"])
     if code == SLOW_UNSTABLE.code and (timed := finding.where & ~np.isnan(doubling)).any():
         fastest = _least(doubling, timed)
         words = f"{finding.note} The shortest time to double is {doubling[fastest]:.3g} s."

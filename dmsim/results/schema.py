@@ -112,6 +112,9 @@ VALIDATION = {
         default=math.nan,
         measure="Disk margin α of the detailed model",
     ),
+    "validation_time_to_double": Variable(
+        _EACH, "s", "time to double in the more detailed model", default=math.nan
+    ),
     "validation_slack": Variable(
         ("analysis", "requirement"), "1", "slack of the more detailed model", default=math.nan
     ),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from dmsim._errors import InputError, check_names, listing, within
 from dmsim._notes import Note
+from dmsim._notes.models import PERIODIC_LAW
 from dmsim._notes.simulation import DRIFT_REMOVED, NOISE_FLOOR, RUN_RAISED
 from dmsim.linear.band import nyquist
 from dmsim.margins.result import DiskMargin
@@ -109,6 +110,10 @@ def validate(
             raise error
         notes.append(RUN_RAISED(scale=at, error=describe(error)))
     notes += own_notes(experiment)
+    # The runs hold a periodic law's counter still, just as the linearization does.
+    meaningless = [note for note in margin.notes if note.level == "invalid"]
+    if verdict == "confirmed" and (meaningless := meaningless + PERIODIC_LAW.among(notes)):
+        verdict, reason = "inconclusive", f"{reason} That confirms nothing: {meaningless[0]}"
     if experiment.noise.least_signal > th.USUAL_PULSE:
         notes.append(NOISE_FLOOR(level=experiment.noise.level, size=experiment.noise.least_signal))
     if experiment.drifting:

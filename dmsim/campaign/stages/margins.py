@@ -140,9 +140,11 @@ def _classical_columns(loop: Any, wanted: MarginSettings, notes: dict[str, list[
 def _note_columns(notes: Sequence[Sequence[Note]]) -> Record:
     words, codes = zip(*map(note_lines, notes), strict=True)
     texts = {"notes": words, "note_codes": codes, "note_level": list(map(worst_level, notes))}
-    doubling = [
-        min((note._facts.get("time_to_double", math.inf) for note in slow), default=math.nan)
-        for slow in map(SLOW_UNSTABLE.among, notes)
-    ]
     columns = {name: np.array(each, dtype=object) for name, each in texts.items()}
-    return columns | {"time_to_double": np.array(doubling)}
+    return columns | {"time_to_double": np.array(list(map(time_to_double, notes)))}
+
+
+def time_to_double(notes: Sequence[Note]) -> float:
+    """The shortest among the unstable modes that the notes set aside; NaN if there is none."""
+    times = (note._facts.get("time_to_double", math.inf) for note in SLOW_UNSTABLE.among(notes))
+    return min(times, default=math.nan)

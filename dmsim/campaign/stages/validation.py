@@ -13,9 +13,9 @@ import numpy as np
 import dmsim
 from dmsim._errors import listing
 from dmsim._notes import Note
-from dmsim._notes.campaigns import NOT_LINEARIZED, SIMULATION_FAILED, UNREAD_PARAMETER
+from dmsim._notes.campaigns import SIMULATION_FAILED, UNREAD_PARAMETER
 from dmsim.campaign.sources.loading import describe_error
-from dmsim.campaign.stages.margins import MarginSettings, hold_against
+from dmsim.campaign.stages.margins import MarginSettings, hold_against, time_to_double
 from dmsim.margins.result import DiskMargin
 from dmsim.modeling.operating_point import unread_parameters
 from dmsim.requirements import Analysis
@@ -96,9 +96,7 @@ def validate_case(
             raise
         # The detailed model's own margin may miss a requirement, so it must not be lost.
         return record | failed(f"The simulation failed. {describe_error(error)}")
-    known = {note.code for note in validation.notes}
-    notes = [*validation.notes, *(note for note in notes if note.code not in known)]
-    record |= _verdict(validation.verdict, validation.reason, notes)
+    record |= _verdict(validation.verdict, validation.reason, [*validation.notes, *notes])
     record |= {"simulated_frequency": float(validation.frequency), "onset": float(validation.onset)}
     if validation._recordings and (task.keep or validation.verdict == "contradicted"):
         lead, record["kept"] = task.margin.points[0], int(task.keep)
@@ -123,26 +121,41 @@ def _own_margin(
     points, skew, band, tol = task.margin.points, margins.skew, margins.band, margins.tol
     try:
         loop = dmsim.linearize(op, points)
-    except dmsim.InputError as error:
-        notes.append(NOT_LINEARIZED(cause=error))
+    except dmsim.InputError:  # The verdict's notes will say so.
         return {}
     margin = dmsim.disk_margin(loop, points, skew=skew, band=band, tol=tol)
     own = list(margin.notes)
     slack = hold_against(margins, task.analysis, Analysis(loop, margin, margin.stable, tol), own)
     if invalid(np.array(note_lines(own)[1]), wanted.accept):
         slack[:] = math.nan
-    told = {note.code for note in task.margin.notes if note.level == "warning"}
-    news = [note for note in own if note.level != "info" and note.code not in told]
-    notes += [note._prefixed("In the detailed model") for note in news]
-    return {"validation_alpha": float(margin.alpha), "validation_slack": slack}
+    # The verdict carries the margin's own notes, but knows nothing of the requirements' bands.
+    in_bands = own[len(margin.notes) :]
+    notes += [note._prefixed("In the simulated model") for note in in_bands if note.level != "info"]
+    return {
+        "validation_alpha": float(margin.alpha),
+        "validation_slack": slack,
+        "validation_time_to_double": time_to_double(own),
+    }
 
 
 def sweep_amplitudes(model: Any, wanted: ValidationSettings, task: ValidationTask) -> Record:
     """The margin against amplitude. It is work of its own, so that it cannot cost a verdict."""
+    from dmsim.validation.verdict import why_not_injectable
+
     op = dmsim.trim(model, **wanted.fixed, **task.params)
+    if obstacle := why_not_injectable(op, task.margin):
+        return {"amplitude_message": f"The sweep over `sizes` could not be made. {obstacle}"}
     sweep = dmsim.margin_vs_amplitude(op, task.margin, wanted.sizes, **wanted.manoeuvre())
     names = [name for name, each in schema.AMPLITUDE.items() if "amplitude_size" in each.dims]
-    return {name: sweep[name.removeprefix("amplitude_")].values for name in names}
+    record = {name: sweep[name.removeprefix("amplitude_")].values for name in names}
+    gaps = [
+        f"At size {size:g}, {f'a run ended with {error}' if error else 'the runs show no onset'}."
+        for size, error, onset in zip(
+            wanted.sizes, sweep["error"].values, sweep["onset"].values, strict=True
+        )
+        if error or math.isnan(onset)
+    ]
+    return record | {"amplitude_message": " ".join(gaps)}
 
 
 def _thinned(run: Recording, signals: Sequence[str], lead: str) -> Mapping[str, Any]:
