@@ -13,8 +13,15 @@ from scipy import linalg
 
 from dmsim._errors import InputError, check_names, listing
 from dmsim._notes import Note, as_notes
+from dmsim._notes.margins import ILL_CONDITIONED
 from dmsim.linear.arrays import EPS, Array, unpacked
-from dmsim.linear.realization import Realization, check_finite, check_size, realize
+from dmsim.linear.realization import (
+    MOST_FEEDTHROUGH,
+    Realization,
+    check_finite,
+    check_size,
+    realize,
+)
 
 if TYPE_CHECKING:
     import control
@@ -208,6 +215,10 @@ def _closed(opened: Realization, points: tuple[str, ...]) -> Loop:
             np.abs(d),
         )
         a, b, c = a - b @ through @ c, b @ through, through @ c
+        # The spectral radius of |D| is the feedthrough around the loop, whatever the units.
+        large = np.abs(d).sum() > MOST_FEEDTHROUGH and not ILL_CONDITIONED.among(notes)
+        if large and len(a) and np.abs(np.linalg.eigvals(np.abs(d))).max() > MOST_FEEDTHROUGH:
+            notes += (ILL_CONDITIONED(what="its response at low frequency"),)
     else:
         a = a - b.dot(c)
     return Loop(a, b, -c, through, points, dt or 0.0, notes)

@@ -8,13 +8,21 @@ import numpy as np
 
 from dmsim._errors import InputError
 from dmsim._notes import Note, as_notes
-from dmsim._notes.margins import ASSUMED_SAMPLE_TIME, IMPRECISE_COEFFICIENTS, ROUNDED_ROOTS
-from dmsim.linear.arrays import Array, balancing, packed
-from dmsim.linear.polynomials import prepared
+from dmsim._notes.margins import (
+    ASSUMED_SAMPLE_TIME,
+    ILL_CONDITIONED,
+    IMPRECISE_COEFFICIENTS,
+    ROUNDED_ROOTS,
+)
+from dmsim.linear.arrays import EPS, Array, balancing, packed
+from dmsim.linear.polynomials import Entry, prepared
 from dmsim.linear.shared_poles import Part, joined, without_copies
 
 MAX_STATES = 2000
 MAX_SIGNALS = 512
+# In state space, the gain at low frequency is what is left when C(sI − A)⁻¹B nearly cancels D. If
+# D is more than this many times larger, that has fewer than five digits.
+MOST_FEEDTHROUGH = 1e-5 / EPS
 
 
 class Realization(NamedTuple):
@@ -112,6 +120,8 @@ def _from_transfer_matrix(system: Any, what: str) -> Realization:
             key = j, entry.shifted, tuple(den[1:])
             shared.setdefault(key, np.zeros((rows, len(den) - 1)))[i] = num[1:] - num[0] * den[1:]
     check_size(sum(len(den) for _, _, den in shared), 0, what)
+    if any(map(_swamped, entries)):
+        notes += (ILL_CONDITIONED(what="its response at low frequency"),)
     if any(entry.rounded for entry in entries):
         notes += (ROUNDED_ROOTS(origin="z = 1" if dt else "s = 0"),)
     if resolution := max(entry.resolution for entry in entries):
@@ -126,6 +136,14 @@ def _from_transfer_matrix(system: Any, what: str) -> Realization:
         notes += remarks
     a, b, c = joined(parts, rows, columns)
     return Realization(a + np.eye(len(a)) if dt else a, b, c, d, dt, notes)
+
+
+def _swamped(entry: Entry) -> bool:
+    """Whether an entry's gain at infinite frequency dwarfs that of its lowest terms."""
+    both = np.flatnonzero(entry.num * entry.den)
+    if not entry.num[0] or not both.size:
+        return False
+    return abs(entry.num[0] * entry.den[both[-1]] / entry.num[both[-1]]) > MOST_FEEDTHROUGH
 
 
 def _companion(den: Array, column: int, columns: int, c: Array) -> Part:

@@ -165,7 +165,11 @@ class Response:
         if self.modal:
             return (self._left / (s - self.poles)) @ self._right + self.d
         shifted = s * np.eye(self.states) - self.a
-        solved = np.linalg.solve(shifted, self.b[None])
+        try:
+            solved = np.linalg.solve(shifted, self.b[None])
+        except np.linalg.LinAlgError:  # At a pole, to rounding. Just beside it the gain is huge.
+            shifted = shifted + EPS * (np.abs(self.a).max() or 1.0) * np.eye(self.states)
+            solved = np.linalg.solve(shifted, self.b[None])
         for _ in range(REFINEMENTS if self.stiff else 0):  # See `resolvent_products`.
             solved += np.linalg.solve(shifted, self.b - shifted @ solved)
         return self.c @ solved + self.d

@@ -89,6 +89,10 @@ def without_copies(
         notes += [CANCELLED_POLE(pole=place(pole)) for pole in gone if pole.imag >= 0]
         if len(_minimal(least, speed, _SUSPECT)[0]) < len(kept):
             notes.append(UNMERGED_POLES(pole=place(max(kept, key=lambda p: (p.real, p.imag)))))
+        elif speed:
+            # A pole that is still there twice may be meant. The closed loop will tell.
+            twice = [p for p in kept if p.imag >= 0 and np.isclose(kept, p, _SUSPECT, 0).sum() > 1]
+            notes += [UNMERGED_POLES(pole=place(p), if_fixed=p / (dt or 1.0)) for p in twice]
     return parts + merged, tuple(dict.fromkeys(notes))
 
 

@@ -52,6 +52,8 @@ _MOST_ROUNDING = 1e-7
 _CLEAR_GAIN = 1e-4
 # The first frequency that is tried for that, as a share of A's largest entry.
 _PROBE = 0.02
+# A closed-loop pole within this share of an open-loop one has not been moved by the feedback.
+_UNMOVED = 0.01
 
 
 class Group(NamedTuple):
@@ -100,7 +102,7 @@ def split(
     boundary = [pole for modes in every for pole in modes.not_stable]
     unstable = [pole for pole in boundary if abs(in_s(pole, dt)) >= low]
     notes = [UNSTABLE(poles=described(unstable, dt))] if unstable else []
-    notes += [note for note in loop.notes if _applies(note, names, every, not unstable, low)]
+    notes += [note for note in loop.notes if _applies(note, names, every, unstable, low)]
     slow = tuple(pole for pole in boundary if pole not in unstable)
     removed, error = sum(m.removed for m in every), max([m.origin_error for m in every])
     notes += _set_aside(removed, error, slow, dt)
@@ -117,13 +119,14 @@ def split(
 
 
 def _applies(
-    note: Note, names: tuple[str, ...], every: list[_Modes], stable: bool, low: float
+    note: Note, names: tuple[str, ...], every: list[_Modes], unstable: list[complex], low: float
 ) -> bool:
     """Whether a note of the loop bears on this analysis. A few depend on its points or poles."""
     if note.code == UNHELD_TAP.code:
         return note._facts.get("point", names[0]) in names
     if note.code == UNMERGED_POLES.code:  # No feedback could have moved a spurious copy.
-        return not stable
+        copy = note._facts.get("if_fixed")
+        return any(copy is None or abs(pole - copy) < _UNMOVED * abs(copy) for pole in unstable)
     if note.code == IMPRECISE_COEFFICIENTS.code:
         slowest = min(0.0 if m.removed else np.abs(m.poles).min(initial=math.inf) for m in every)
         return note._facts.get("frequency", math.inf) > max(slowest, low, STILL)
