@@ -22,9 +22,11 @@ def searches(plan: Plan, collection: Collection) -> list[SearchTask]:
     if search is None or "alpha" not in collection.columns:
         return []
     budget = search.evaluations // (len(plan.targets) * search.starts)
-    strict = plan.settings.check.no_trim == "fail"
+    stable = collection.columns["status"][: collection.planned] == "ok"
+    codes = collection.columns["note_codes"][: collection.planned][stable]
+    known = frozenset(" ".join(set(codes.flat)).split())
     return [
-        SearchTask(target, row, plan.cases.params(row), plan.levels, budget, strict)
+        SearchTask(target, row, plan.cases.params(row), plan.levels, budget, known)
         for target in plan.targets
         for row in collection.worst(target.read(collection.columns))[: search.starts].tolist()
     ]

@@ -53,7 +53,23 @@ def _holes(stored: Stored) -> np.ndarray:
         lines = trimmed.groupby(others or np.zeros(len(table)))
         low, high = lines.transform("min"), lines.transform("max")
         between |= ((low < table[name]) & (table[name] < high)).to_numpy()
+    planned = table[: stored.planned]
+    for case in stored.planned + np.flatnonzero(status[stored.planned :] == "no_trim"):
+        corners = status[_corners(planned, table.iloc[case])]
+        between[case] |= corners.size > 0 and np.isin(corners, ("ok", "unstable")).all()
     return between & (status == "no_trim")
+
+
+def _corners(planned: pd.DataFrame, found: pd.Series) -> np.ndarray:
+    """The numbers of the cases at the corners of the grid cell that a found case lies in."""
+    count = 1
+    for name, value in found.items():
+        column = planned[name]
+        sides = [value]
+        if not (column == value).any():
+            sides = [column[column < value].max(), column[column > value].min()]
+        planned, count = planned[column.isin(sides)], count * len(sides)
+    return planned.index.to_numpy()[: len(planned) if len(planned) >= count else 0]
 
 
 def _unrequired(stored: Stored) -> Iterator[Finding]:

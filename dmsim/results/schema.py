@@ -15,7 +15,7 @@ STATUSES = ("ok", "unstable", "no_trim", "error", "timeout", "pending")
 VERDICTS = ("confirmed", "contradicted", "inconclusive", "not_applicable")
 SCALES = (0.95, 1.05)
 SEARCH_PREFIX = "search_"
-FOUND_PER_SEARCH = 3
+FOUND_PER_SEARCH = 10
 
 
 class Variable(NamedTuple):

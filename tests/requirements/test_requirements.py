@@ -145,3 +145,26 @@ def test_a_requirement_is_not_met_while_a_case_that_counts_has_no_trim(tmp_path,
     print_gate(Stored(result))
     assert "not cleared" in capsys.readouterr().out
     assert Stored(result.assign_attrs(no_trim="outside")).clearance(0) == "pass"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "code", "passes"),
+    [
+        ("+ p.bias", "+ 50 * MIDDLE", "trim_hole", False),
+        ("x.angle + tap", "-x.angle + (1 - MIDDLE) * tap", "no_feedback", False),
+        ("+ p.bias", "+ 0.1 * MIDDLE * np.maximum(x.angle, 0)", "corner", True),
+    ],
+)
+def test_the_search_reports_what_the_gate_would_see_on_the_grid(tmp_path, old, new, code, passes):
+    model = "import numpy as np" + MODEL.replace(old, new).replace(
+        "MIDDLE", "(abs(p.scale - 2) < 0.4)"
+    )
+    keys = "[sweep]\nscale = [1, 3]\n[search]\nevaluations = 40\n[[require]]\nalpha = 0.1\n"
+    gate = dmsim.check_results(run(write(tmp_path, keys + '[check]\nno_trim = "outside"', model)))
+    assert gate.passed is passes and f"[{code}]" in str(gate) and "by the search" in str(gate)
+
+
+def test_what_the_search_meets_beyond_the_edge_is_no_hole(tmp_path):
+    keys = "[sweep]\nbias = [0, 1, 9]\nscale = [1, 1.1]\n[search]\nevaluations = 60\n"
+    result = run(write(tmp_path, keys + '[check]\nno_trim = "outside"'))
+    assert "no_trim" in result.search_status and dmsim.check_results(result)

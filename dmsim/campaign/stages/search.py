@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dmsim._notes import Note
 from dmsim.results.records import Record
 from dmsim.results.schema import FOUND_PER_SEARCH
 
@@ -36,14 +37,17 @@ class Target:
 
 @dataclass(frozen=True)
 class SearchTask:
-    """One search, from the case `start`. `levels` has the values that each parameter was run at."""
+    """One search, from the case `start`. `levels` has the values that each parameter was run at.
+
+    `known_codes` are those of the notes that the planned cases have already brought to the gate.
+    """
 
     target: Target
     start: int
     params: dict[str, Any]
     levels: dict[str, np.ndarray]
     budget: int
-    no_trim_fails: bool
+    known_codes: frozenset[str]
 
 
 class _Enough(Exception):
@@ -93,12 +97,25 @@ def search(task: SearchTask, analyse: Callable[[dict[str, Any]], Record]) -> lis
     }
     if slack[reported[0]] >= 0 > min(slack.values()):
         reported.append(min(slack, key=slack.__getitem__))
-    faults = {"error", "timeout", "unstable"} | ({"no_trim"} if task.no_trim_fails else set())
-    reported += [values for values in tried if tried[values]["status"] in faults][:1]
+    kinds: dict[object, tuple[float, ...]] = {}
+    for values, record in tried.items():
+        for kind in _concerns(task, values, record):
+            kinds.setdefault(kind, values)
+    reported += [kinds[kind] for kind in sorted(kinds, key=lambda kind: isinstance(kind, tuple))]
     about = {"found_target": task.target.label, "found_start": task.start}
     about |= {"found_evaluations": len(tried), "found_column": task.target.column}
     unique = list(dict.fromkeys(reported))[:FOUND_PER_SEARCH]
     return [tried[values] | about for values in unique]
+
+
+def _concerns(task: SearchTask, values: tuple[float, ...], record: Record) -> list[object]:
+    """What the gate must hear of this case, whatever its margin. One case of each kind will do."""
+    if record["status"] == "no_trim":  # One in each grid cell, since only some may be holes.
+        return [tuple(map(np.searchsorted, task.levels.values(), values))]
+    if record["status"] != "ok":
+        return ["fault"]
+    codes = set(" ".join(record["note_codes"]).split()) - task.known_codes
+    return [code for code in sorted(codes) if Note("", code).level != "info"]
 
 
 def _neighbours(value: float, levels: np.ndarray) -> tuple[float, float]:
