@@ -128,11 +128,8 @@ def read_table(
     first does, a row may start like a comment: "% MAC aft" is then a label.
     """
     path = Path(path)
-    numbered = [
-        (number, line)
-        for number, line in enumerate(_lines(read_text(path, limit)), start=1)
-        if line.strip(' \t\xa0;,|"')
-    ]
+    joined, wrapped = _lines(read_text(path, limit))
+    numbered = [(n, line) for n, line in enumerate(joined, start=1) if line.strip(' \t\xa0;,|"')]
     sample = [line for _, line in numbered if not _COMMENT.match(line)][-_SAMPLED_LINES:]
     if not sample:
         raise InputError(f"{path} is empty. It should hold a line of column names, then rows.")
@@ -143,7 +140,9 @@ def read_table(
         header = _split(_uncommented(numbered[start - 1][1]), delimiter) if start else []
         if delimiter == "," and len(header) == 1 and readings(sample[-1].strip()):
             delimiter = ";"  # One column: its commas belong to the numbers.
-        lines, rows, skipped, skipped_rows = _body(numbered, start, header, delimiter, is_label)
+        lines, rows, skipped, skipped_rows = _body(
+            numbered, wrapped, start, header, delimiter, is_label
+        )
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}). Save it as CSV.") from None
     if not rows:
@@ -165,6 +164,7 @@ def read_table(
 
 def _body(
     numbered: Sequence[tuple[int, str]],
+    wrapped: Sequence[tuple[int, str]],
     start: int,
     header: list[str],
     delimiter: str,
@@ -193,21 +193,28 @@ def _body(
     ]
 
     def like_a_row(cells: list[str]) -> bool:
-        """Whether a line has numbers wherever the rows do, or else their shape."""
+        """Whether a line has the rows' shape, or as many numbers as they, or only numbers."""
         if not numeric:
             return sum(map(bool, cells)) == sum(map(bool, header))
-        numbers = [i < len(cells) and bool(readings(cells[i])) for i in numeric]
-        return all(numbers) or len(cells) == width and any(map(readings, cells))
+        numbers = sum(bool(readings(cell)) for cell in cells)
+        enough = 1 if len(cells) == width else min(len(numeric), sum(map(bool, cells)))
+        return numbers >= max(enough, 1)
 
     skipped: list[int] = []
     skipped_rows: list[int] = []
     for number, cells, bare, in_body in left_out:
-        if in_body and labelled and like_a_row(cells) and not any(cells[len(header) :]):
+        fits = len(cells) >= len(header) and not any(cells[len(header) :])
+        if in_body and labelled and fits and like_a_row(cells):
             place = bisect(lines, number)
             lines.insert(place, number)
             rows.insert(place, cells)
         else:
             (skipped_rows if like_a_row(bare) or like_a_row(cells) else skipped).append(number)
+    # A stray quote can wrap whole rows into one cell.
+    unquoted = ((number, _split(line.replace('"', ""), delimiter)) for number, line in wrapped)
+    inside = {number for number, cells in unquoted if len(cells) >= width and like_a_row(cells)}
+    if any(number + 1 in inside for number in inside):  # One alone is the row itself.
+        skipped_rows = sorted({*skipped_rows, *inside})
     return lines, rows, skipped, skipped_rows
 
 
@@ -228,15 +235,20 @@ def _spans(numbers: Sequence[int]) -> str:
     return f"lines {listed} were" if len(numbers) > 1 else f"line {listed} was"
 
 
-def _lines(text: str) -> list[str]:
-    """The lines, where a row with line breaks in its cells is one line and then blank ones."""
+def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
+    """The lines, where a row with line breaks in its cells is one line and then blank ones.
+
+    Then the lines of such rows as they stand in the file, with their numbers.
+    """
+    given = text.split("\n")
     if '"' in text:
         # A carriage return is free to stand for such a break: `read_text` leaves none.
         text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
     if "\r" not in text:
-        return text.split("\n")
+        return given, []
     rows = text.split("\n")
-    return [line for row in rows for line in (row.replace("\r", " "), *[""] * row.count("\r"))]
+    lines = [line for row in rows for line in (row.replace("\r", " "), *[""] * row.count("\r"))]
+    return lines, [(i + 1, line) for i, line in enumerate(given) if line != lines[i]]
 
 
 def _uncommented(line: str) -> str:

@@ -83,3 +83,19 @@ def test_a_row_that_is_commented_out_reaches_the_gate(tmp_path, capsys):
     assert numbers_in(capsys.readouterr().err) == {1, 3}
     (warning,) = dmsim.check_results(tmp_path / "study.nc").warnings
     assert warning.code == "row_skipped" and "line 3" in warning
+
+
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        ('label,gain,bias\nA,2,0\n"B,3,0\nC,4,0\npod 7",5,0\n', {3, 4, 5}),
+        ("gain\n2\n3\ngain,bias\n4,0\n", {2, 3}),
+        ("label,gain,bias\nA,2,0\n# 2, heavy,3,0\n", {3}),
+        ('label,gain,bias\n"two\nlines",2,0\n', set()),
+    ],
+)
+def test_rows_that_a_slip_hides_are_warned_of(tmp_path, text, lines):
+    (tmp_path / "list.csv").write_text(text)
+    result = run(write(tmp_path, 'cases = { file = "list.csv", ignore = ["label"] }'))
+    warnings = [w for w in dmsim.check_results(result).warnings if w.code == "row_skipped"]
+    assert numbers_in(" ".join(warnings)) == lines
