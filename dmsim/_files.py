@@ -8,6 +8,7 @@ import os
 import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from glob import glob
 from io import BufferedRandom
 from pathlib import Path
 
@@ -132,3 +133,11 @@ def file_hash(path: str | Path) -> str:
 def changed_files(hashes: Mapping[str, str], root: str | Path) -> list[str]:
     """Those of the files, named relative to `root`, that no longer have their hash."""
     return [name for name, known in hashes.items() if file_hash(Path(root, name)) != known]
+
+
+def matching_files(pattern: str, folder: Path) -> list[Path]:
+    """The files that a name, a folder or a wildcard stands for, but for Python's bytecode."""
+    names = glob(pattern.replace("\\", "/"), root_dir=folder, recursive=True)
+    matches = [Path(os.path.normpath(folder / name)) for name in names]
+    files = [file for path in matches for file in (path, *path.rglob("*"))]
+    return [file for file in files if file.is_file() and file.suffix != ".pyc"]

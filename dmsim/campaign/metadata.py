@@ -101,12 +101,14 @@ def _attributes(plan: Plan, out: Path, case_dims: list[str]) -> dict[str, Any]:
         "campaign_files": json.dumps(
             {relative(path, out.parent): digest for path, digest in plan.campaign_files.items()}
         ),
+        "campaign_folder": relative(plan.campaign._folder, out.parent),
         "campaign": plan.campaign._text,
         "settings": plan.settings_json,
         "model": references[0],
         "validation_model": "".join(references[1:]),
         "model_hash": plan.model_hash(),
         "model_files": json.dumps(plan.inventory.inputs, sort_keys=True),
+        "model_outputs": json.dumps(sorted(plan.inventory.outputs if settings.files else ())),
         "model_folder": relative(plan.inventory.root, out.parent),
         "batch_key": plan.batch_key,
         "fingerprint": combined_hash([plan.batch_key, plan.model_hash()]),

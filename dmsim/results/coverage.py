@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from dmsim._errors import listing
-from dmsim._files import changed_files, read_text
+from dmsim._files import changed_files, matching_files, read_text, relative
 from dmsim._notes import Note, campaigns
 from dmsim.results.findings import Finding, of_cases
+from dmsim.results.journal import written_by_run
 
 if TYPE_CHECKING:
     from dmsim.results.reader import Stored
@@ -111,7 +112,7 @@ def _stale(stored: Stored) -> Iterator[Finding]:
     hashes, root = json.loads(attrs.get("model_files", "{}")), stored.model_folder
     changed = []
     if root is not None and any((root / name).is_file() for name in hashes):
-        changed = changed_files(hashes, root)
+        changed = changed_files(hashes, root) + _joined(stored, root, hashes)
     elif hashes:
         yield Finding(campaigns.FILES_NOT_FOUND())
     for name in changed_files(json.loads(attrs["campaign_files"]), folder):
@@ -119,6 +120,17 @@ def _stale(stored: Stored) -> Iterator[Finding]:
             changed.append(Path(name).name)
     if changed:
         yield Finding(campaigns.STALE_RESULT(files=listing(changed)))
+
+
+def _joined(stored: Stored, root: Path, hashes: dict[str, str]) -> list[str]:
+    """The files that have come to match the campaign's `files` since the result was written."""
+    attrs, out = stored.dataset.attrs, stored.path.resolve()
+    if "campaign_folder" not in attrs:
+        return []
+    folder, patterns = out.parent / attrs["campaign_folder"], json.loads(attrs["settings"])["files"]
+    files = [file for pattern in patterns for file in matching_files(pattern, folder)]
+    names = {relative(file, root) for file in files if not written_by_run(out, file)}
+    return sorted(names - {*hashes, *json.loads(attrs["model_outputs"])})
 
 
 def _same_settings(path: Path, stored_text: str) -> bool:

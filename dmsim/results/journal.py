@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from dmsim._errors import InputError
-from dmsim._files import atomic, disk_errors
+from dmsim._files import atomic, disk_errors, relative
 from dmsim.results.records import Batch
 
 
@@ -46,9 +46,9 @@ def _folder(out: Path) -> Path:
 
 
 def written_by_run(out: Path, path: Path) -> bool:
-    """Whether a file is this result, one that was moved aside, or the dashboard of either."""
-    names = rf"{re.escape(out.stem)}(\.\d{{8}}-[\d-]+)?\.(nc|html)"
-    return path.parent == out.parent and re.fullmatch(names, path.name) is not None
+    """Whether a file is this result, or one that was moved aside, or belongs to either."""
+    names = rf"\.?{re.escape(out.stem)}(\.\d{{8}}-[\d-]+)?\.(html|nc(\.lock|\.parts/.*)?)"
+    return re.fullmatch(names, relative(path, out.parent)) is not None
 
 
 def move_aside(out: Path, batches: bool = True) -> Path | None:

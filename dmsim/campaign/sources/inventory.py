@@ -7,11 +7,10 @@ import json
 import os
 import pickletools
 from collections.abc import Callable, Iterable
-from glob import glob
 from pathlib import Path
 
 from dmsim._errors import InputError
-from dmsim._files import MEGABYTE, changed_files, file_hash, relative
+from dmsim._files import MEGABYTE, changed_files, file_hash, matching_files, relative
 from dmsim.campaign.sources.loading import Source
 from dmsim.campaign.sources.tracking import Opened, is_library, named_files
 
@@ -33,10 +32,15 @@ class Inventory:
         self.hashes: dict[str, str | None] = {}
         # The files that some work has used, and that may therefore no longer change.
         self._used: set[str] = set()
+        self._read: set[str] = set()
 
     @property
     def inputs(self) -> dict[str, str]:
         return {name: digest for name, digest in self.hashes.items() if digest is not None}
+
+    @property
+    def outputs(self) -> set[str]:
+        return self.hashes.keys() - self.inputs.keys()
 
     def add_model(self, source: Source, seen: list[Opened], words: Iterable[str]) -> None:
         """Take in a model's code, what it opened while loading, and what it or `words` name."""
@@ -52,14 +56,12 @@ class Inventory:
     def add_patterns(self, patterns: Iterable[str], folder: Path) -> None:
         """Take in the files, folders and wildcards that the campaign lists under `files`."""
         for pattern in patterns:
-            names = glob(pattern.replace("\\", "/"), root_dir=folder, recursive=True)
-            matches = [Path(os.path.normpath(folder / name)) for name in names]
-            if not self._add(file for path in matches for file in (path, *path.rglob("*"))):
+            if not self._add(matching_files(pattern, folder)):
                 raise InputError(f"`files`: nothing in {folder} matches {pattern!r}. Correct it.")
 
     def _add(self, paths: Iterable[Path]) -> bool:
-        """Hash the files among these, but not bytecode or results. Say if there are any."""
-        files = [path for path in paths if path.is_file() and path.suffix != ".pyc"]
+        """Hash the files among these, but not the run's own results. Say if there are any."""
+        files = [path for path in paths if path.is_file()]
         for path in files:
             if (name := relative(path, self.root)) not in self.hashes and not self._is_result(path):
                 self.hashes[name] = file_hash(path)
@@ -67,12 +69,14 @@ class Inventory:
 
     def observe(self, seen: Iterable[Opened]) -> None:
         """Take in what some work opened, and refuse that work if a file has changed under it."""
-        for path, digest, fresh in sorted(seen, key=lambda each: each.digest is not None):
+        for path, digest, fresh in seen:
             name = relative(path, self.root)
             if name not in self.hashes and not os.path.isfile(path):
                 continue  # A scratch file, already deleted.
             if digest is None or self.hashes.get(name, "") is None:
-                self.hashes[name] = None
+                # A file that the model reads and then saves again is still one of its inputs.
+                self.hashes[name] = file_hash(path) if name in self._read else None
+                self._used.discard(name)
             elif name in self._used and digest != self.hashes[name]:
                 raise InputError(
                     f"{path} changed during the run, which has stopped so that two models are not "
@@ -80,6 +84,7 @@ class Inventory:
                 )
             else:
                 self.hashes[name] = digest
+                self._read.add(name)
                 self._used |= set() if fresh else {name}
 
     def take_up(self, earlier: dict[str, str | None]) -> bool:
@@ -87,7 +92,7 @@ class Inventory:
         inputs = {name: digest for name, digest in earlier.items() if digest is not None}
         if self.inputs.keys() - earlier.keys() or changed_files(inputs, self.root):
             return False
-        self.hashes = earlier | {name: None for name, h in self.hashes.items() if h is None}
+        self.hashes = earlier | dict.fromkeys(self.outputs)
         return True
 
     def bundle(self) -> dict[str, bytes]:

@@ -31,15 +31,19 @@ _LIBRARIES = tuple(
     for form in (os.path.abspath, os.path.realpath)
 )
 _INSTALLED = re.compile(r"(site|dist)-packages|\.(dist|egg)-info")
-_WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND
+_WRITING = os.O_WRONLY | os.O_TRUNC
 # A file's time of change comes from a coarser clock than time.time().
 _CLOCK_SECONDS = 0.02
 # How many folders deep a path may be, when it is joined from separate words.
 _DEPTH = 4
+# A word for code that looks through the folders that it names. No line of text can be this.
+_ANY_FILE = "\n"
 _QUOTED = re.compile(r"""(?<=["'])[^"'\n]{1,500}(?=["'])""")
 _FILLED_IN = re.compile(r"\{[^{}\n]*\}|%[\d.]*[a-z]")
 _BARE_FILE_NAME = re.compile(r"(?<![\w./\\:-])[\w./\\:-]{1,500}\.[A-Za-z]\w*")
 _IMPORT = re.compile(r"\bfrom[\w. ]+import *\([^)]*|(?:\bfrom[\w. ]+|^ *|; *)import .*", re.M)
+_BEFORE_OR_AFTER_PATH = re.compile(r"^.*\*/|^\w+:(//(?=/))?(?<!^.:)|\?.*")  # As in a URI.
+_LISTS_FOLDERS = re.compile(r"\b(iterdir|listdir|scandir|walk|[ir]?glob)\(")
 _MODULE_ENDINGS = (".py", "/__init__.py")
 
 
@@ -125,12 +129,15 @@ def _words_in(file: Path) -> set[str]:
     words = set(_QUOTED.findall(text + _FILLED_IN.sub("*", text)))
     words |= {word for line in _IMPORT.findall(text) for word in re.findall(r"\w+", line)}
     modules = {f"{word}{end}" for word in words if word.isidentifier() for end in _MODULE_ENDINGS}
+    words |= {_ANY_FILE} if _LISTS_FOLDERS.search(text) else set()
     return words | modules | {os.environ[word] for word in words & os.environ.keys()}
 
 
 def _matches(words: set[str], near: set[Path]) -> set[Path]:
     """The user's files that the words lead to, one after another, from these folders or beside."""
-    words = {re.sub(r"\\+", "/", word).rpartition("*/")[2] for word in words if word.isprintable()}
+    lists_folders = _ANY_FILE in words
+    words = {re.sub(r"\\+", "/", word) for word in words if word.isprintable()}
+    words = {_BEFORE_OR_AFTER_PATH.sub("", word) for word in words}
     plain = {word for word in words if "*" not in word and word.strip("./")}
     patterns = [f"*{w}" if w[0] == "." else w for w in words if re.fullmatch(r"(.*\*.*)?\.\w+", w)]
     found: set[str] = set()
@@ -138,7 +145,8 @@ def _matches(words: set[str], near: set[Path]) -> set[Path]:
     for _ in range(_DEPTH):
         paths = {os.path.join(folder, word) for folder in reached for word in plain}
         reached = {Path(path) for path in paths if os.path.isdir(path) and not is_library(path)}
-        found, near = found | paths, near | reached
+        found |= paths | {str(f) for d in reached - near if lists_folders for f in d.glob("*")}
+        near = near | reached
     found |= {str(f / name) for f in near for each in patterns for name in glob(each, root_dir=f)}
     files = (os.path.normpath(p) for p in found if os.path.isfile(p) and not is_library(p))
     # An empty file holds no data, and is most likely a flag or a lock that comes and goes.

@@ -69,6 +69,11 @@ def interrupt(count, at=1):
             "home/aero.db",
             "sqlite3.connect(HERE / 'aero.db').execute('select * from aero').fetchone()[0]",
         ),
+        ("home/tables/x", H5.format("next((HERE / 'tables').iterdir())")),
+        (
+            "home/aero.db",
+            "sqlite3.connect(f'file:{HERE}/aero.db?mode=ro', uri=True).execute('select * from aero').fetchone()[0]",
+        ),
         ("home/aero.casadi", "float(casadi.Function.load(str(HERE / 'aero.casadi'))(0))"),
     ],
 )
@@ -127,3 +132,21 @@ def test_a_result_is_never_one_of_its_own_models_files(tmp_path):
     campaign = write(tmp_path, "[[require]]\nalpha = 0.1", "TABLES = '*.nc'" + MODEL)
     run(campaign)
     assert list(json.loads(run(campaign).model_files)) == ["plant.py"]
+
+
+def test_a_file_that_joins_the_listed_ones_makes_the_result_stale(tmp_path):
+    model = HEAD + "(HERE / 'log').write_text('loaded')" + MODEL
+    result = run(write(tmp_path, 'files = ["."]\n[[require]]\nalpha = 0.1', model))
+    dmsim.write_report(result)
+    assert dmsim.check_results(result, strict=True)
+    (tmp_path / "newer.txt").write_text("2")
+    assert "'newer.txt' changed" in str(dmsim.check_results(result))
+
+
+def test_a_file_that_the_model_reads_and_saves_again_is_an_input(tmp_path):
+    (tmp_path / "scale").write_text("1")
+    model = HEAD + "FILE = HERE / 'scale'\nFILE.write_text(FILE.read_text())" + MODEL
+    result = run(write(tmp_path, "[[require]]\nalpha = 0.1", model))
+    assert dmsim.check_results(result, strict=True)
+    (tmp_path / "scale").write_text("2")
+    assert not dmsim.check_results(result, strict=True)
