@@ -176,7 +176,7 @@ class Plan:
             self.notes.append(VALIDATION_OFF())
         sizes, accept = tuple(asked.sizes), tuple(self.settings.check.accept)
         return ValidationSettings(
-            fixed, asked.initial, asked.inputs, sizes, signals, detailed, tuple(asked.fixed), accept
+            fixed, asked.initial, asked.inputs, sizes, signals, detailed, accept
         )
 
     def _levels(self) -> dict[str, np.ndarray]:

@@ -80,4 +80,4 @@ def validation_task(plan: Plan, collection: Collection, key: int, keep: bool) ->
     wanted = plan.margins
     analysis, points = list(wanted.analyses.items())[column]
     margin = rebuild_margin(record, column, points, wanted.points, wanted.skew, wanted.band)
-    return ValidationTask(params, analysis, margin, keep)
+    return ValidationTask(params, analysis, margin, keep, record["unread_parameters"].splitlines())

@@ -49,7 +49,7 @@ def _columns(stored: Stored) -> Iterator[tuple[str, np.ndarray]]:
     for i, requirement in enumerate(stored.requirements):
         applies = np.array([[requirement.applies_to(name) for name in stored.analyses]])
         yield f"outcome: {requirement.label}", _outcomes(stored, i, applies)
-        yield f"slack: {requirement.label}", cases["slack"].values[:, i]
+        yield f"slack: {requirement.label}", stored.slack[:, i]
     yield from variables([*_LONG_TEXTS, *later])
 
 

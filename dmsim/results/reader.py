@@ -26,6 +26,7 @@ from dmsim.results import schema
 from dmsim.results.dataset import with_finished_work
 from dmsim.results.gate import Gate, judge
 from dmsim.results.netcdf import check_format, read_result
+from dmsim.results.outcomes import invalid
 from dmsim.results.records import notes_from, rebuild_margin
 from dmsim.results.upgrade import upgraded
 
@@ -163,9 +164,14 @@ class Stored:
 
     @cached_property
     def slack(self) -> np.ndarray:
-        """Over (case, requirement, analysis): the design's, or the detailed model's if less."""
+        """Over (case, requirement, analysis): the design's, or the detailed model's if less.
+
+        It is NaN where a note says that the margin means nothing.
+        """
         detailed = self.cases["validation_slack"].values.swapaxes(1, 2)
-        return np.fmin(self.cases["slack"].values, detailed)
+        stable = (self.cases["status"].values == "ok")[:, None]
+        meaningless = invalid(self.cases["note_codes"].values, self.accept) & stable
+        return np.fmin(np.where(meaningless[:, None], np.nan, self.cases["slack"].values), detailed)
 
     @property
     def model_folder(self) -> Path | None:

@@ -74,3 +74,14 @@ def test_the_notes_of_a_block_reach_the_margin():
 def test_two_blocks_of_one_name_are_refused():
     with pytest.raises(dmsim.InputError, match="Two different blocks are named 'loop'"):
         closed(1 / (s + 1), dmsim.LinearBlock.delay("loop", 0.1))
+
+
+def test_the_note_on_an_unheld_tap_reaches_only_the_margins_there():
+    def closed_loop(x, u, p, tap):
+        servo = {"angle": x.rate, "rate": 4000 * tap("analog", -x.angle) - 30 * x.rate}
+        return servo | {"lag": tap("digital", -x.lag, hold=True) - x.lag}
+
+    model = dmsim.Model(closed_loop, dict.fromkeys(["angle", "rate", "lag"], 0.0), dt=0.05)
+    margins = dmsim.loop_margins(dmsim.linearize(dmsim.trim(model)))
+    assert [note.code for note in margins["analog"].notes] == ["unheld_tap"]
+    assert not margins["digital"].notes

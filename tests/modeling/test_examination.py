@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 import types
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -254,3 +255,11 @@ def test_a_whole_parameter_may_be_an_index():
 def test_a_state_is_not_read_by_position():
     with pytest.raises(dmsim.InputError, match=r"by name, as in \['y'\]"):
         dmsim.trim(first_order(lambda x, p: x[0]))
+
+
+def test_a_periodic_law_is_never_confirmed():
+    op = dmsim.trim(counting(lambda k: np.where(k < 0.5, 2, 0), lambda k: (k + 1) % 2))
+    margin = dmsim.disk_margin(dmsim.linearize(op))
+    for claimed in (margin, replace(margin, notes=())):
+        found = dmsim.validate(op, claimed)
+        assert found.verdict == "inconclusive" and "confirms nothing" in found.reason

@@ -33,8 +33,7 @@ _MOST_STEPS = 600
 class ValidationSettings:
     """How to validate. `inputs` holds each input's [time, value] corners.
 
-    `detailed` is whether the model that is simulated differs from the one that was analysed,
-    and `changed` names the parameters that are set for the simulation alone.
+    `detailed` is whether the model that is simulated differs from the one that was analysed.
     """
 
     fixed: dict[str, Any]
@@ -43,7 +42,6 @@ class ValidationSettings:
     sizes: tuple[float, ...] = ()
     signals: tuple[str, ...] = ()
     detailed: bool = False
-    changed: tuple[str, ...] = ()
     accept: tuple[str, ...] = ()
 
     def manoeuvre(self, size: float = 1.0) -> dict[str, Any]:
@@ -59,12 +57,16 @@ class ValidationSettings:
 
 
 class ValidationTask(NamedTuple):
-    """A margin to validate at a case's parameters. Runs are kept if `keep`, or if they disagree."""
+    """A margin to validate at a case's parameters. Runs are kept if `keep`, or if they disagree.
+
+    `unread` are the parameters that the analysed model did not read there either.
+    """
 
     params: dict[str, Any]
     analysis: str
     margin: DiskMargin
     keep: bool
+    unread: list[str]
 
 
 def failed(reason: str) -> Record:
@@ -86,8 +88,9 @@ def validate_case(
         op = dmsim.trim(model, **wanted.fixed, **task.params)
     except dmsim.TrimError as error:
         return failed(f"The model to be simulated has no trim here. {error}")
-    unread = wanted.changed and sorted(unread_parameters(op).intersection(wanted.changed))
-    notes = [UNREAD_PARAMETER(parameters=listing(unread))] if unread else []
+    unread = unread_parameters(op) & {*wanted.fixed, *task.params} - set(task.unread)
+    note = UNREAD_PARAMETER(parameters=listing(sorted(unread)))
+    notes = [note._prefixed("In the simulated model")] if unread and wanted.detailed else []
     record = _own_margin(op, wanted, margins, task, notes) if wanted.detailed else {}
     try:
         validation = dmsim.validate(op, task.margin, **wanted.manoeuvre())

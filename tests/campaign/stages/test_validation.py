@@ -194,3 +194,10 @@ def test_a_switch_that_the_simulation_never_reads_is_warned_of(tmp_path):
         write(tmp_path, "[[require]]\nalpha = 0.5", margins=VALIDATE + "fixed.flag = true")
     )
     assert [note.code for note in dmsim.check_results(result).warnings] == ["unread_parameter"]
+
+
+def test_a_detailed_model_that_ignores_the_swept_parameter_is_warned_of(tmp_path):
+    (tmp_path / "detailed.py").write_text(MODEL.replace("p.gain", "3"))
+    keys = "[sweep]\ngain = [3]\n[[require]]\nalpha = 0.5"
+    result = run(write(tmp_path, keys, margins=VALIDATE + 'model = "detailed.py:model"'))
+    assert [note.code for note in dmsim.check_results(result).warnings] == ["unread_parameter"]
