@@ -24,15 +24,20 @@ def test_a_feedthrough_that_swamps_the_low_frequencies(form, corner):
     assert corner > 1e2 or "ill_conditioned" not in codes(margin)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_copy_that_rounding_keeps_from_merging_is_named(seed):
-    # One unstable mode, with rounding where the other channel has no share in it.
-    noise = 1e-17 * np.random.default_rng(seed).normal(size=3)
-    den = [1, 1, -2]
-    num = [[[3, 6], [noise[0], noise[1]]], [[noise[2], 0], [2, -2]]]
-    num[1][1][1] += 1e-3 * (seed % 2)
-    margin = dmsim.disk_margin(control.tf(num, [[den, den], [den, den]]))
-    assert margin.stable or "unmerged_poles" in codes(margin)
+def test_a_copy_that_rounding_keeps_from_merging_is_named():
+    # Where a channel has no share in a mode, the conversion leaves rounding in place of zero.
+    named = 0
+    for seed in range(150):
+        chance = np.random.default_rng(seed)
+        poles = np.array([1, -1, -1]) * 10 ** chance.uniform(-2, 1, 3)
+        b = chance.normal(size=(3, 3)) * (chance.random((3, 3)) < 0.7)
+        units = 10 ** chance.uniform(-3, 3, 3)
+        opened = control.ss(np.diag(poles), b * units, 5 * b.T / units[:, None], 0)
+        if np.linalg.eigvals(opened.A - opened.B @ opened.C).real.max() < 0:
+            margin = dmsim.disk_margin(control.tf(opened))
+            assert margin.stable or "unmerged_poles" in codes(margin), seed
+            named += not margin.stable
+    assert named < 15
 
 
 def test_two_like_axes_are_no_copies():

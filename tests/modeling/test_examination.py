@@ -258,7 +258,7 @@ def test_a_state_is_not_read_by_position():
 
 
 def test_a_periodic_law_is_never_confirmed():
-    op = dmsim.trim(counting(lambda k: np.where(k < 0.5, 2, 0), lambda k: (k + 1) % 2))
+    op = dmsim.trim(counting(lambda k: np.where(k < 0.5, 150, 0), lambda k: (k + 1) % 2))
     margin = dmsim.disk_margin(dmsim.linearize(op))
     for claimed in (margin, replace(margin, notes=())):
         found = dmsim.validate(op, claimed)

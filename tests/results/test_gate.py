@@ -10,6 +10,7 @@ from campaign.workspace import MARGINS, MODEL, run, write
 
 import dmsim
 from dmsim._notes import KINDS
+from dmsim.linear import stability
 from dmsim.report.terminal import print_gate, print_summary
 from dmsim.results.reader import Stored
 
@@ -96,6 +97,8 @@ def test_the_gate_does_not_read_the_notes_words(tmp_path, monkeypatch):
     for kind in KINDS.values():
         for field in dataclasses.fields(kind)[2:]:
             monkeypatch.setitem(vars(kind), field.name, "Lorem ipsum.")
+    # These notes are kept from one analysis to the next, with their words.
+    monkeypatch.setattr(stability, "_set_aside", stability._set_aside.__wrapped__)
     after, found = answers()
     assert set("\n".join(after.notes.values.flat).splitlines()) == {"Lorem ipsum."}
     assert found == expected and (after.outcome == before.outcome).all()

@@ -72,7 +72,8 @@ def interrupt(count, at=1):
         ("home/tables/x", H5.format("next((HERE / 'tables').iterdir())")),
         (
             "home/aero.db",
-            "sqlite3.connect(f'file:{HERE}/aero.db?mode=ro', uri=True).execute('select * from aero').fetchone()[0]",
+            "sqlite3.connect(f'file:{HERE}/aero.db?mode=ro', uri=True)"
+            ".execute('select * from aero').fetchone()[0]",
         ),
         ("home/aero.casadi", "float(casadi.Function.load(str(HERE / 'aero.casadi'))(0))"),
     ],
