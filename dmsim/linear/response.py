@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import count
 from typing import TypeAlias
 
 import numpy as np
@@ -165,11 +166,13 @@ class Response:
         if self.modal:
             return (self._left / (s - self.poles)) @ self._right + self.d
         shifted = s * np.eye(self.states) - self.a
-        try:
-            solved = np.linalg.solve(shifted, self.b[None])
-        except np.linalg.LinAlgError:  # At a pole, to rounding. Just beside it the gain is huge.
-            shifted = shifted + EPS * (np.abs(self.a).max() or 1.0) * np.eye(self.states)
-            solved = np.linalg.solve(shifted, self.b[None])
+        for attempt in count():
+            try:
+                solved = np.linalg.solve(shifted, self.b[None])
+                break
+            except np.linalg.LinAlgError:  # At a pole, to rounding. Beside it the gain is huge.
+                step = 10.0**attempt * EPS * (np.abs(self.a).max() or 1.0)
+                shifted = shifted + step * np.eye(self.states)
         for _ in range(REFINEMENTS if self.stiff else 0):  # See `resolvent_products`.
             solved += np.linalg.solve(shifted, self.b - shifted @ solved)
         return self.c @ solved + self.d

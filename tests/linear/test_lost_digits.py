@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dmsim
+from dmsim.linear.response import Response
 
 s = control.tf("s")
 
@@ -43,3 +44,11 @@ def test_a_copy_that_rounding_keeps_from_merging_is_named():
 def test_two_like_axes_are_no_copies():
     axes = control.combine_tf([[3 / (s - 1), 0 * s], [0 * s, 0.5 / (s - 1)]])
     assert codes(dmsim.disk_margin(axes)) == ["unstable"]
+
+
+def test_a_response_can_be_asked_for_at_a_pole():
+    # A double pole at s = 0, which has no modal form.
+    system = np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]])
+    response = Response(system, np.zeros(2, complex), np.array([[1, 1], [0, 0]], complex), 0.0, 0.0)
+    at_pole, beside = response.at(np.array([0.0, 2.0])).ravel()
+    assert 1e20 < abs(at_pole) < np.inf and beside == pytest.approx(-1 / 4)
