@@ -19,7 +19,8 @@ NOT_SIMULATED = NoteKind(
     "not_simulated",
     "warning",
     summary="the perturbation could not be simulated",
-    remedy="Read the verdict's reason. The margin rests on the linear model alone.",
+    remedy="Read the verdict's reason. Only the unperturbed loop was run, so the size of the "
+    "margin rests on the linear model alone.",
 )
 MANOEUVRE_LOWERS_MARGIN = NoteKind(
     "manoeuvre_lowers_margin",

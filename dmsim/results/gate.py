@@ -21,7 +21,8 @@ _NEVER_PASS = {
     "pending": "not run yet",
 }
 # With `contradicted = "fail"` the simulation must have been made, and must not disagree.
-_NEEDS_SIMULATION = (campaigns.CONTRADICTED, campaigns.SIMULATION_FAILED, campaigns.NOT_SIMULATED)
+# Where no perturbation can be injected, the unperturbed run is all that can be asked of it.
+_NEEDS_SIMULATION = (campaigns.CONTRADICTED, campaigns.SIMULATION_FAILED)
 
 
 @dataclass(frozen=True)

@@ -141,11 +141,14 @@ def _matches(words: set[str], near: set[Path]) -> set[Path]:
     plain = {word for word in words if "*" not in word and word.strip("./")}
     patterns = [f"*{w}" if w[0] == "." else w for w in words if re.fullmatch(r"(.*\*.*)?\.\w+", w)]
     found: set[str] = set()
+    own = tuple(os.path.join(folder, "") for folder in near)
     reached = near | {Path.cwd()} | {folder.parent for folder in near}
     for _ in range(_DEPTH):
         paths = {os.path.join(folder, word) for folder in reached for word in plain}
         reached = {Path(path) for path in paths if os.path.isdir(path) and not is_library(path)}
-        found |= paths | {str(f) for d in reached - near if lists_folders for f in d.glob("*")}
+        # Any signal's name may happen to be a file's too. Further afield it takes more than that.
+        found |= {p for p in paths if p.startswith(own) or p in plain or os.path.splitext(p)[1]}
+        found |= {str(f) for d in reached - near if lists_folders for f in d.glob("*")}
         near = near | reached
     found |= {str(f / name) for f in near for each in patterns for name in glob(each, root_dir=f)}
     files = (os.path.normpath(p) for p in found if os.path.isfile(p) and not is_library(p))

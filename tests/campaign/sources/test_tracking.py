@@ -151,3 +151,9 @@ def test_a_file_that_the_model_reads_and_saves_again_is_an_input(tmp_path):
     assert dmsim.check_results(result, strict=True)
     (tmp_path / "scale").write_text("2")
     assert not dmsim.check_results(result, strict=True)
+
+
+def test_a_signals_name_does_not_bring_in_a_stranger(tmp_path):
+    (tmp_path / "home").mkdir()
+    (tmp_path / "angle").write_text("unrelated")
+    assert list(json.loads(run(write(tmp_path / "home", "")).model_files)) == ["plant.py"]

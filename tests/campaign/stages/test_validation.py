@@ -185,7 +185,7 @@ def test_a_validation_that_could_not_be_made_fails_if_a_contradiction_would(
     keys = f'[[require]]\nalpha = 0.5\n[check]\ncontradicted = "{setting}"'
     result = run(write(tmp_path, keys, MODEL.replace(*change), f"{VALIDATE}fixed.{fixed}"))
     gate = dmsim.check_results(result)
-    assert gate.passed is (setting == "warn")
+    assert gate.passed is (setting == "warn" or code == "not_simulated")
     assert [note.code for note in gate.failures + gate.warnings] == [code]
 
 
