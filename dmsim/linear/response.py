@@ -171,8 +171,8 @@ class Response:
                 solved = np.linalg.solve(shifted, self.b[None])
                 break
             except np.linalg.LinAlgError:  # At a pole, to rounding. Beside it the gain is huge.
-                step = 10.0**attempt * EPS * (np.abs(self.a).max() or 1.0)
-                shifted = shifted + step * np.eye(self.states)
+                nudge = 10.0**attempt * EPS * (np.abs(self.a).max() or 1.0)
+                shifted = shifted + nudge * np.eye(self.states)
         for _ in range(REFINEMENTS if self.stiff else 0):  # See `resolvent_products`.
             solved += np.linalg.solve(shifted, self.b - shifted @ solved)
         return self.c @ solved + self.d

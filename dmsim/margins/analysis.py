@@ -10,9 +10,7 @@ from typing import Any
 
 from dmsim._errors import InputError, within
 from dmsim._notes import worst_level
-from dmsim._notes.margins import (
-    BAND_EDGE,
-)
+from dmsim._notes.margins import BAND_EDGE, NO_FEEDBACK
 from dmsim.linear.band import Band, checked_band, on_edge
 from dmsim.linear.frequency_data import Measured, is_measured
 from dmsim.linear.loop import Points, as_loop, chosen_points
@@ -81,7 +79,9 @@ def disk_margin(
     if not within(tol, 1e-9, 0.5):
         raise InputError(f"tol must lie between 1e-9 and 0.5, not {tol!r}.")
     margin = least_margin(loop, names, skew, limits, tol)
-    if on_edge(margin.frequency, limits, loop.dt):
+    # A point with no loop has the same margin at every frequency, the band's edges among them.
+    flat = len(names) == 1 and NO_FEEDBACK.among(margin.notes)
+    if on_edge(margin.frequency, limits, loop.dt) and not flat:
         margin = replace(margin, notes=(*margin.notes, BAND_EDGE(frequency=margin.frequency)))
     return margin
 

@@ -13,6 +13,7 @@ from dmsim._notes import KINDS
 from dmsim.margins.disk import Disk
 from dmsim.results import schema
 from dmsim.results.gate import with_code
+from dmsim.results.outcomes import invalid
 from dmsim.results.reader import Stored
 
 _TEXTS = ("status", "message", "notes", "note_codes", "outcome", "verdict", "verdict_reason")
@@ -32,7 +33,7 @@ def overview(stored: Stored) -> dict[str, Any]:
         name: np.broadcast_to(cases[name].values.reshape(len(stored), -1), shape) for name in tabled
     }
     numbers |= {"slack": stored.slack, "trim": cases["trim"].values, "dt": cases["dt"].values}
-    numbers["least_onset"] = onset
+    numbers |= {"least_onset": onset, "invalid": invalid(cases["note_codes"].values, stored.accept)}
     return {
         "name": str(attrs["name"]),
         "count": len(stored),

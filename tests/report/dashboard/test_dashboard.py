@@ -297,7 +297,12 @@ def test_names_and_messages_stay_text_when_every_case_failed(visit, study):
 
 
 def test_one_case_with_an_infinite_margin(visit, study):
-    result = study(fixed={"gain": 0}, margins={"points": ["command"], "skew": -1}, require=[])
+    result = study(
+        fixed={"gain": 0},
+        margins={"points": ["command"], "skew": -1},
+        require=[],
+        check={"accept": ["no_feedback"]},
+    )
     assert result.alpha.item() == math.inf
     page = visit(result, "plane=nyquist")
     assert page.inner_text("#gate > strong") == "PASS"
@@ -353,3 +358,12 @@ def test_information_is_out_of_sight_and_what_is_waived_is_listed(visit, study):
         assert "integrators_below_band" not in page.inner_text(where)
         page.click(f"{where} summary")
         assert "integrators_below_band" in page.inner_text(where)
+
+
+def test_an_open_loop_is_not_drawn_as_an_ample_margin(visit, study):
+    margins = {"points": ["command", "heater"], "band": [0.1, 100]}
+    result = study(sweep={"gain": [0, 0.5], "damping": [10, 14]}, margins=margins)
+    assert set(result.note_codes.sel(gain=0, analysis="command").values) == {"no_feedback"}
+    page = visit(result)
+    assert marked(page, "circle-x-open") == [0, 1] and np.isnan(cells(page)[:, 0]).all()
+    assert np.isfinite(cells(page)[:, 1]).all() and "invalid margin" in page.inner_text("#map-key")

@@ -6,7 +6,7 @@ const dispersed = varying.some(({ swept }) => !swept);
 const sliceable = (parameter) => parameter.swept || parameter.planned.length <= Math.min(MOST_LEVELS, data.planned / 2);
 
 // A cell with a case of one of these kinds shows that case, whatever margins its others have.
-const OVERRIDING = ["unstable", "error", "timeout"];
+const OVERRIDING = ["unstable", "error", "timeout", "invalid"];
 
 function firstAxes() {
   const swept = varying.filter((each) => each.swept);
@@ -38,10 +38,10 @@ function slice() {
 
 /** One mark on the map: the case that stands for `members`, and what the others add. */
 function mark(members, read, place) {
-  const c = OVERRIDING.map((kind) => members.find((each) => status(each) === kind)).find((each) => each !== undefined) ??
+  const c = OVERRIDING.map((kind) => members.find((each) => read.kinds[each] === kind)).find((each) => each !== undefined) ??
     leastBy(members, (each) => read.values[each]) ??
     leastBy(members, (each) => (status(each) === "no_trim" ? 1 : 0));
-  const kind = status(c) !== "ok" ? status(c) : Number.isNaN(read.values[c]) ? "blank" : "value";
+  const kind = read.kinds[c] !== "ok" ? read.kinds[c] : Number.isNaN(read.values[c]) ? "blank" : "value";
   return {
     ...place, c, kind, members,
     value: read.values[c],

@@ -33,6 +33,7 @@ const level = (parameter, c) => parameter.levels[parameter.codes[c]];
 const isFound = (c) => c >= data.planned;
 const hasLoop = (c) => status(c) === "ok" || status(c) === "unstable";
 const misses = (c, a) => REQUIREMENTS.some((r) => slack(c, r, a) < 0);
+const invalid = (c, a) => status(c) === "ok" && number("invalid", c, a) > 0;
 const contradicted = (c, a) => wordAt("verdict", c, a) === "contradicted";
 
 /** An analysis's notes, each with its code and level. */

@@ -5,6 +5,7 @@ const GAPS = {
   unstable: { glyph: "✖", symbol: "x", color: INK },
   error: { glyph: "▲", symbol: "triangle-up", color: PURPLE },
   timeout: { glyph: "◀", symbol: "triangle-left", color: PURPLE },
+  invalid: { glyph: "⊗", symbol: "circle-x-open", color: PURPLE },
   no_trim: { glyph: "○", symbol: "circle-open", color: GREY },
   pending: { glyph: "□", symbol: "square-open", color: GREY },
   blank: { glyph: "◇", symbol: "diamond-open", color: GREY },
@@ -196,7 +197,7 @@ function roundValues(low, high) {
 function profile({ x, gridded }, read, marks) {
   const { measure, limit, among } = read;
   const apart = (gridded || !x) && among.length > 1 && marks.length === marks.flatMap(({ members }) => members).length;
-  const each = apart ? among.map((a) => marks.map(({ c }) => (status(c) === "ok" ? measure.value(c, a) : NaN))) : [];
+  const each = apart ? among.map((a) => marks.map(({ c }) => (status(c) === "ok" && !invalid(c, a) ? measure.value(c, a) : NaN))) : [];
   const [low, high] = extent([...marks.map(({ value }) => value), ...each.flat(), limit, measure.signed || !gridded ? NaN : 0]);
   const span = high - low || 1, floor = low - 0.09 * span, ceiling = low + 1.09 * span;
   const height = (value) => (Number.isNaN(value) ? null : Math.max(floor, Math.min(ceiling, value)));

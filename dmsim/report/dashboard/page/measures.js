@@ -53,17 +53,19 @@ function reading() {
   const index = analyses.findIndex(({ name }) => name === view.get("of"));
   const among = index < 0 ? ANALYSES : [index];
   const worst = CASES.map((c) => leastBy(among, (a) => measure.value(c, a)));
+  // A margin that says nothing, as where the loop is open, must not be drawn as an ample one.
+  const kinds = CASES.map((c) => (among.some((a) => invalid(c, a)) ? "invalid" : status(c)));
   const missed = measure.misses ?? misses;
   // A group has no classical margin, and an analysis with no requirement has no slack.
   const having = among.filter((a) => CASES.some((c) => !Number.isNaN(measure.value(c, a))));
   const names = (having.length ? having : among).map((a) => analyses[a].name);
   const some = names.length > 3 ? `${names.length} of the analyses` : names.join(", ");
   return {
-    measure, among, index, worst,
+    measure, among, index, worst, kinds,
     label: withUnit(measure.name, measure.unit),
     subject: names.length === 1 ? names[0] : `worst of ${names.length < among.length ? some : "all analyses"}`,
     limit: sharedLimit(measure, among),
-    values: CASES.map((c) => (worst[c] === undefined || status(c) !== "ok" ? NaN : measure.value(c, worst[c]))),
+    values: CASES.map((c) => (worst[c] === undefined || kinds[c] !== "ok" ? NaN : measure.value(c, worst[c]))),
     flagged: CASES.map((c) => (measure.change ? ["newly fails", "fails in a new way"].includes(changeOf(c)) : among.some((a) => missed(c, a)))),
     flag: measure.change ? "has a new failure" : "misses a requirement",
   };

@@ -99,8 +99,8 @@ function drawVerdicts() {
 
 function drawNoteKinds() {
   const note = ({ code, level, waived, summary, remedy, at, detail }) => h("div", { "data-code": code, title: remedy },
-    h("p", {}, chip(waived ? "waived" : level), " ", summary, " ", h("code", {}, code)),
-    at && hint("Worst: ", caseLink(...at), detail ? `: ${detail}` : "."),
+    h("p", {}, chip(waived ? "waived" : level), " ", summary, " ", h("code", {}, code),
+      at && h("span", { class: "hint" }, " Worst: ", caseLink(...at), detail ? `: ${detail}` : ".")),
   );
   const informing = ({ level }) => level === "info";
   show("notes-card", data.notes.length);

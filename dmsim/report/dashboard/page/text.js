@@ -49,6 +49,7 @@ const caseLabel = (c) => (FEW_PARAMETERS ? settingsOf(c) || `case ${c}` : `case 
 
 const STATUS_NAMES = {
   ok: "analysed", unstable: "unstable", no_trim: "no trim", error: "error", timeout: "timed out", pending: "not run yet",
+  invalid: "invalid margin",
 };
 const TONES = {
   pass: "good", confirmed: "good", analysed: "good", "newly passes": "good", "still passes": "good",
