@@ -10,6 +10,23 @@ TRIM_NOT_UNIQUE = NoteKind(
     " tap with Trim(fix=...).",
     remedy="Pin one more state or tap with `Trim(fix=...)`.",
 )
+TRIM_AT_LIMIT = NoteKind(
+    "trim_at_limit",
+    "warning",
+    summary="the trim needs all that a saturating term can give, so that path has no gain left",
+    text="The trim is met only by running {signals} out to where it has no more effect, as at the"
+    " asymptote of a soft limit. That path is open, so the margins leave it out.",
+    remedy="Treat the case as outside the envelope, or give that state `Trim(bounds=...)`.",
+)
+MODEL_CHANGED = NoteKind(
+    "model_changed",
+    "warning",
+    summary="the model has changed since it was trimmed",
+    text="The model no longer gives the values of {signals} that it gave when it was trimmed, so a"
+    " global or an object that it reads has changed. The result is that of the changed model, at"
+    " the old point.",
+    remedy="Trim again after each change, or make what you vary a parameter.",
+)
 CORNER = NoteKind(
     "corner",
     "warning",
@@ -25,6 +42,15 @@ ROUGH_SLOPES = NoteKind(
     text="The model is noisy, finely quantized or has a tiny dead zone in {signals}. Those "
     "slopes are taken over a wider step, and have few digits.",
     remedy="Turn noise and quantizers off for the analysis.",
+)
+NARROW_SLOPE = NoteKind(
+    "narrow_slope",
+    "warning",
+    summary="a slope holds only very near the trim, and larger signals meet another",
+    text="A slope along {signals} holds only very near the trim, and is another one at a change of"
+    " 1e-5. The nearer slope was used, so the margins hold only for signals that small.",
+    remedy="If the signal really is that small, give it a smaller unit. If not, take the tiny dead"
+    " zone or limit out for the analysis.",
 )
 JUMP = NoteKind(
     "jump",
@@ -70,10 +96,10 @@ PERIODIC_LAW = NoteKind(
 TIMED_SWITCH = NoteKind(
     "timed_switch",
     "warning",
-    summary="a timer switches the law later on, and the margin is that before the switch",
-    text="The loop changes after {seconds:.3g} s, as {states} counts on. The margins are those"
+    summary="a timer switches or fades the law later on, and the margin is that before it",
+    text="The loop has changed after {seconds:.3g} s, as {states} counts on. The margins are those"
     " before the change.",
-    remedy="Pin the timer past the switch with `Trim(fix=...)`, to see the other margin.",
+    remedy="Pin the timer past the change with `Trim(fix=...)`, to see the other margin.",
 )
 UNHELD_TAP = NoteKind(
     "unheld_tap",

@@ -15,6 +15,7 @@ import numpy as np
 from dmsim.linear.arrays import Array
 from dmsim.modeling.differences import ROUNDOFF, Differences, Stencil
 from dmsim.modeling.quantization import staircases
+from dmsim.modeling.small_scales import differs_nearby, local_slopes
 from dmsim.modeling.tracing.evaluation import Evaluator
 
 # Relative steps. A finer one is tried only for the entries that a coarser one did not decide,
@@ -46,6 +47,7 @@ class Jacobian(NamedTuple):
     Attributes:
         corner, rough, jump: The entries on a corner, with few digits, or at a jump.
         coarse: Those that move in steps too coarse to take a slope through.
+        narrow: Those that hold only very near the point, with a clear other slope beyond.
         accuracy: The slopes' relative error, or 0 if it is only that of rounding.
         resolution: The height of each result's steps; 0 if it moves smoothly.
     """
@@ -55,6 +57,7 @@ class Jacobian(NamedTuple):
     rough: Array
     jump: Array
     coarse: Array
+    narrow: Array
     accuracy: float
     resolution: Array
 
@@ -84,10 +87,47 @@ def checked_jacobian(
             slopes = np.where(agrees, symbolic, first.central)
             accuracy = 0.0 if agrees.all() else _DIFFERENCE_ACCURACY
             none = ~smooth
-            found = Jacobian(slopes, none, none, none, none, accuracy, np.zeros(len(slopes)))
-        for row in searched:
-            smooth[row] &= found.slopes[row] == 0
-        return _through_steps(found, stencil, smooth, roundoff) if evaluate.may_round else found
+            found = Jacobian(slopes, none, none, none, none, none, accuracy, np.zeros(len(slopes)))
+        if evaluate.may_round:
+            stepless = smooth.copy()
+            for row in searched:
+                stepless[row] &= found.slopes[row] == 0
+            found = _through_steps(found, stencil, stepless, roundoff)
+        return _nearest(found, stencil, smooth, roundoff, symbolic)
+
+
+def _nearest(
+    found: Jacobian, stencil: Stencil, smooth: Array, roundoff: Array, symbolic: Array | None
+) -> Jacobian:
+    """The Jacobian with the slopes that fine differences agree on, where wider ones hid them."""
+    if not found.accuracy:
+        return found
+    if symbolic is None:
+        doubted = ~smooth | differs_nearby(stencil, found.slopes, roundoff)
+    else:
+        # A symbolic slope that is wrong at the point alone is right a hair's breadth away.
+        beside = stencil.args.copy()
+        beside[stencil.columns] += 1e-15 * stencil.magnitudes[stencil.columns] + 1e-30
+        nearby = stencil.evaluate.jacobian(beside)
+        assert nearby is not None
+        doubted = np.abs(nearby[:, stencil.columns] - found.slopes) > _ROUGH * np.abs(found.slopes)
+    doubted &= ~(found.corner | found.jump)
+    if not doubted.any():
+        return found
+    slopes, rough, coarse, narrow = (
+        array.copy() for array in (found.slopes, found.rough, found.coarse, found.narrow)
+    )
+    accuracy, negligible = found.accuracy, _NOISE * _scale(slopes, stencil) / stencil.sizes
+    for row, column, slope, error in local_slopes(stencil, found.slopes, doubted, roundoff):
+        entry = row, column
+        # A tiny dead zone that was bridged has its note already.
+        if abs(slope - slopes[entry]) > negligible[entry] and (slope or not rough[entry]):
+            slopes[entry], coarse[entry], narrow[entry] = slope, False, smooth[entry]
+            rough[entry] = error > _ROUGH * abs(slope)
+            accuracy = max(accuracy, min(error / abs(slope or 1.0), _ROUNDED_ACCURACY))
+    return found._replace(
+        slopes=slopes, rough=rough, coarse=coarse, narrow=narrow, accuracy=accuracy
+    )
 
 
 def _through_steps(found: Jacobian, stencil: Stencil, smooth: Array, roundoff: Array) -> Jacobian:
@@ -106,7 +146,7 @@ def _through_steps(found: Jacobian, stencil: Stencil, smooth: Array, roundoff: A
         slopes[entry], corner[entry], jump[entry] = slope, False, False
         rough[entry] = error > _ROUGH * abs(slope)
         accuracy = max(accuracy, min(error / abs(slope or error), _ROUNDED_ACCURACY))
-    return Jacobian(slopes, corner, rough, jump, coarse, accuracy, resolution)
+    return Jacobian(slopes, corner, rough, jump, coarse, found.narrow, accuracy, resolution)
 
 
 def _scale(slopes: Array, stencil: Stencil) -> Array:
@@ -182,4 +222,4 @@ def _refined(
     agrees &= ~jump
     accuracy = 0.0 if symbolic is not None and agrees.all() else _DIFFERENCE_ACCURACY
     slopes, none = np.where(agrees, better, slopes), np.zeros(slopes.shape, bool)
-    return Jacobian(slopes, corner, rough, jump, none, accuracy, np.zeros(len(slopes)))
+    return Jacobian(slopes, corner, rough, jump, none, none, accuracy, np.zeros(len(slopes)))

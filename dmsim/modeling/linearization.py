@@ -8,7 +8,7 @@ import numpy as np
 
 from dmsim._errors import InputError, listing
 from dmsim._notes import Note
-from dmsim._notes.models import COARSE_STEPS, CORNER, JUMP, ROUGH_SLOPES
+from dmsim._notes.models import COARSE_STEPS, CORNER, JUMP, NARROW_SLOPE, ROUGH_SLOPES
 from dmsim.linear.arrays import Array, unpacked
 from dmsim.linear.loop import Loop, Points, chosen_points
 from dmsim.modeling.blocks import block_notes
@@ -20,7 +20,13 @@ from dmsim.modeling.tracing.evaluation import Evaluator
 from dmsim.modeling.unheld_taps import unheld_notes
 
 # The note for each of a Jacobian's masks.
-_NOTES = {"corner": CORNER, "rough": ROUGH_SLOPES, "jump": JUMP, "coarse": COARSE_STEPS}
+_NOTES = {
+    "corner": CORNER,
+    "rough": ROUGH_SLOPES,
+    "jump": JUMP,
+    "coarse": COARSE_STEPS,
+    "narrow": NARROW_SLOPE,
+}
 
 
 def linearize(op: OperatingPoint, points: Points = None) -> Loop:

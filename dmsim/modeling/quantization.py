@@ -19,7 +19,7 @@ from dmsim.modeling.differences import ROUNDOFF, Differences, Stencil
 
 # Relative widths of the differences, from the widest down. The finer ones serve where a limit
 # leaves the model only a narrow linear range.
-_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 # A smaller share of a slope, if lost, would not show in a margin.
 _LOST = 1e-4
 # A change that outlasts this many halvings of its interval is a step, and not a slope.
@@ -27,6 +27,9 @@ _HALVINGS = 8
 # Each value is off by up to half a step, which the central difference turns into 0.75 steps over
 # its width. Twice that allows for several rounded terms.
 _STEPS_OF_ERROR = 1.5
+# Where in an interval the slope between steps is sampled. Round shares would all land on the edges
+# of steps whose size is a round number.
+_PLACES = (0.1370711, 0.5190173, 0.8713319)
 
 
 class Staircase(NamedTuple):
@@ -103,7 +106,7 @@ def _height(
     tread = max(1e-8 * step, 1e-11 * size)
     sides = []
     for low, high in ((step, 2 * step), (-2 * step, -step)):
-        places = low, (low + high) / 2, high
+        places = [low + share * step for share in _PLACES]
         # The median ignores a sample that happens to straddle a step.
         slope = sorted((function(at + tread) - function(at)) / tread for at in places)[1]
         unexplained = (function(high) - function(low)) / step - slope

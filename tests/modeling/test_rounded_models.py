@@ -77,6 +77,39 @@ def test_a_rounded_term_keeps_its_slope_beside_an_exact_one(rounded, angle):
     assert loop.A[0, 0] == approx(9.7, rel=1e-3) and not loop.notes
 
 
+def slope_of(sensor, at=0.0):
+    def closed_loop(x, u, p, tap):
+        return {"y": tap("command", -2 * x.y - 8 * sensor(x.y))}
+
+    point = dmsim.OperatingPoint(dmsim.Model(closed_loop, {"y": at}), {"y": at}, {}, {}, {})
+    loop = dmsim.linearize(point)
+    return (-loop.A[0, 0] - 2) / 8, [note.code for note in loop.notes]
+
+
+@each_rounding
+@pytest.mark.parametrize("scale", [1e-8, 1e-7, 1e-6, 2e-5, 1e-4, 3e-4])
+@pytest.mark.parametrize("angle", [0.0, 0.5])
+def test_a_rounded_sensor_of_a_tiny_state_keeps_its_slope(rounded, scale, angle):
+    for curve, exact in [(math.sin, math.cos(angle)), (math.atan, 1 / (1 + angle**2))]:
+        slope, _ = slope_of(
+            lambda y, f=curve: scale * rounded(f(rounded(y / scale))), angle * scale
+        )
+        assert slope == approx(exact, rel=5e-3)
+
+
+@pytest.mark.parametrize("sine", [np.sin, math.sin], ids=["traced", "plain"])
+@pytest.mark.parametrize("scale", [1e-11, 1e-12])
+def test_a_slope_that_holds_only_near_the_trim_is_used_and_noted(sine, scale):
+    slope, codes = slope_of(lambda y: scale * sine(y / scale))
+    assert slope == approx(1, rel=1e-3) and codes == ["narrow_slope"]
+
+
+@pytest.mark.parametrize("whole", [np.trunc, int, np.floor, math.ceil, round])
+@pytest.mark.parametrize("counts", [1000, 4096, 1e5])
+def test_a_quantizer_with_round_steps_keeps_its_slope_at_zero(whole, counts):
+    assert slope_of(lambda y: whole(y * counts) / counts)[0] == approx(1, rel=0.02)
+
+
 @pytest.mark.parametrize("offset", [0.003, 0.03, 0.15])
 def test_a_switch_near_the_trim_is_no_staircase(offset):
     def closed_loop(x, u, p, tap):
