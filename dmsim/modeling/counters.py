@@ -1,10 +1,13 @@
-"""Drifting states that count time, and switch the loop as they do.
+"""Drifting states that count time, and change the loop as they do.
 
 A linearization freezes every drifting state. That suits a position or a slow loss of speed. A
-frame counter that runs a task on every fourth sample would be frozen on one kind of frame.
+frame counter that runs a task on every fourth sample would be frozen on one kind of frame, and a
+timer that fades a gain in would be frozen before the fade.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,10 +28,26 @@ _ABRUPT = 0.2
 _BY_COUNTER, _BY_CLOCK = 1e-6, 1e-2
 # A task that runs twice makes four switches, whereas a doublet makes three.
 _RECURRING = 4
+# A gradual change of the gains counts from this share, which takes about as much off a margin.
+_FADED = 0.05
+# Past those samples, a timer is looked at this many times, out to the seconds of a long manoeuvre.
+_LATER_LOOKS, _HORIZON = 24, 300.0
+
+
+class _Frames(NamedTuple):
+    """The arguments as the counters run on, and the seconds at which each is reached.
+
+    The first `consecutive` are one sample apart. If `cycles`, the last leads back to the first.
+    """
+
+    args: Array
+    seconds: Array
+    consecutive: int
+    cycles: bool
 
 
 def counter_notes(evaluate: Evaluator, args: Array) -> tuple[Note, ...]:
-    """A note if the loop's gains switch as its counters and clocks run on from `args`."""
+    """A note if the loop's gains change as its counters and clocks run on from `args`."""
     model, n = evaluate.model, evaluate.n
     if not model.trim.drift:
         return ()
@@ -44,34 +63,110 @@ def counter_notes(evaluate: Evaluator, args: Array) -> tuple[Note, ...]:
     if not counts.any():
         return ()
 
-    interval, at = model.dt or _INTERVAL, args.copy()
-    responses: list[Array] = []
-    sizes, cycles = np.zeros(len(results)), False
-    while len(responses) < _SAMPLES and not cycles:
-        try:
-            results = evaluate(at)
-            response = evaluate(at + shift) - results
-        except Exception:  # The model need not be defined that far ahead, as past its burnout.
-            break
-        if not np.isfinite(response).all():
-            break
-        response[:n] -= sampled * shift[:n]
-        responses.append(response)
-        sizes = np.maximum(sizes, np.abs(results))
-        at[:n][counts] = np.where(sampled, results[:n], at[:n] + interval * results[:n])[counts]
-        cycles = bool((at == args).all())
-    if len(responses) < 2:
-        return ()
-
-    history, digital = np.array(responses), bool(sampled[counts].any())
-    least = (_BY_COUNTER if digital else _BY_CLOCK) * np.abs(history).max(axis=0)
-    # A response is a small difference of large results, and carries their rounding.
-    least += (1e-7 if evaluate.may_round else 1e-12) * sizes
-    changes = np.abs(np.diff(history, axis=0))
-    switches = np.flatnonzero((changes > np.maximum(least, _ABRUPT * np.ptp(history, 0))).any(1))
+    # A timer counts seconds or samples, unlike a position at a constant speed.
+    pace = np.abs(results[:n] - sampled * args[:n])
+    timers = counts & (np.isclose(pace, 1.0) | sampled & np.isclose(pace, model.dt))
+    frames = _run_on(evaluate, args, counts, sampled, timers)
     states = listing(name for name, counting in zip(names, counts, strict=True) if counting)
-    if len(switches) >= _RECURRING or cycles and (np.ptp(history, axis=0) > least).any():
+
+    def judged(shift: Array, rows: Array) -> tuple[tuple[Note, ...], Array]:
+        history, sizes = _responses(evaluate, frames.args, shift, sampled)
+        history[:, ~rows] = 0.0
+        # A response is a small difference of large results, and carries their rounding.
+        noise = (1e-7 if evaluate.may_round else 1e-12) * sizes
+        digital = bool(sampled[counts].any())
+        return _judged(frames, history, noise, states, digital, bool(timers.any())), history
+
+    notes, history = judged(shift, np.ones(len(results), bool))
+    if not notes:
+        return ()
+    # What changes may lie outside the loop, as a telemetry buffer or a command's fade-in does.
+    extremes = np.unique([history.argmin(axis=0), history.argmax(axis=0)])
+    looped = _in_a_loop(evaluate, frames.args[extremes], counts)
+    inside = np.zeros(len(args), bool)
+    inside[:n], inside[evaluate.offsets] = looped[:n], looped[n:]
+    return judged(shift * inside, np.concatenate([looped, looped[n:]]))[0]
+
+
+def _run_on(
+    evaluate: Evaluator, args: Array, counts: Array, sampled: Array, timers: Array
+) -> _Frames:
+    n, interval = evaluate.n, evaluate.model.dt or _INTERVAL
+    frames, cycles = [args], False
+    while len(frames) < _SAMPLES and not cycles:
+        at = frames[-1].copy()
+        if (results := _defined(evaluate, at)) is None:
+            break
+        at[:n][counts] = np.where(sampled, results[:n], at[:n] + interval * results[:n])[counts]
+        if not (cycles := bool((at == args).all())):
+            frames.append(at)
+    samples = np.arange(count := len(frames))
+    pace = (frames[-1] - args) / max(count - 1, 1)
+    steady = count == _SAMPLES and np.allclose(pace[:n], (frames[1] - args)[:n])
+    if steady and timers.any() and count * interval < _HORIZON:
+        later = np.geomspace(count, _HORIZON / interval, _LATER_LOOKS).round()
+        frames += [args + sample * pace for sample in later]
+        samples = np.concatenate([samples, later])
+    return _Frames(np.array(frames), samples * interval, count, cycles)
+
+
+def _defined(evaluate: Evaluator, args: Array) -> Array | None:
+    try:
+        results = evaluate(args)
+    except Exception:  # The model need not be defined that far ahead, as past its burnout.
+        return None
+    return results if np.isfinite(results).all() else None
+
+
+def _responses(
+    evaluate: Evaluator, frames: Array, shift: Array, sampled: Array
+) -> tuple[Array, Array]:
+    """How the results answer `shift` in each frame, as far as they are defined, and their sizes."""
+    pairs = []
+    for at in frames:
+        results, shifted = _defined(evaluate, at), _defined(evaluate, at + shift)
+        if results is None or shifted is None:
+            break
+        pairs.append((results, shifted))
+    both = np.array(pairs) if pairs else np.zeros((1, 2, evaluate.before.stop))
+    history = both[:, 1] - both[:, 0]
+    history[:, : evaluate.n] -= sampled * shift[: evaluate.n]
+    return history, np.abs(both[:, 0]).max(axis=0)
+
+
+def _judged(
+    frames: _Frames, history: Array, noise: Array, states: str, digital: bool, timer: bool
+) -> tuple[Note, ...]:
+    """The note for these responses, if they switch or fade."""
+    near = history[: frames.consecutive]
+    least = (_BY_COUNTER if digital else _BY_CLOCK) * np.abs(near).max(axis=0) + noise
+    changes, span = np.abs(np.diff(near, axis=0)), np.ptp(near, axis=0)
+    switches = np.flatnonzero((changes > np.maximum(least, _ABRUPT * span)).any(axis=1))
+    if len(switches) >= _RECURRING or frames.cycles and (span > least).any():
         return (PERIODIC_LAW(states=states),)
-    if len(switches) and digital:
-        return (TIMED_SWITCH(states=states, seconds=(switches[0] + 1) * interval),)
-    return ()
+    faded = np.abs(history - history[0]) > _FADED * np.abs(history).max(axis=0) + noise
+    if not timer:  # A slow drift is frozen on purpose. A fade, unlike a drift, comes to an end.
+        faded &= np.ptp(near[-len(near) // 10 :], axis=0) <= noise
+    changed = np.union1d(switches + 1, np.flatnonzero(faded.any(axis=1)))
+    if not len(changed):
+        return ()
+    return (TIMED_SWITCH(states=states, seconds=frames.seconds[changed[0]]),)
+
+
+def _in_a_loop(evaluate: Evaluator, frames: Array, frozen: Array) -> Array:
+    """Which states and taps lie on a feedback path through a tap, in any of these frames."""
+    from scipy.sparse.csgraph import connected_components
+
+    n = evaluate.n
+    rows = np.r_[:n, evaluate.before]
+    moves = np.zeros((len(rows), len(rows)), bool)
+    for at in frames:
+        results, shift = evaluate(at), small_shift(at)
+        for k, column in enumerate(np.r_[:n, evaluate.offsets]):
+            moved = at.copy()
+            moved[column] += shift[column]
+            found = _defined(evaluate, moved)
+            moves[k] |= True if found is None else (found != results)[rows]
+    moves[:n][frozen] = False
+    groups = connected_components(moves, connection="strong")[1]
+    return np.isin(groups, groups[n:]) & (np.bincount(groups)[groups] > 1)
