@@ -2,18 +2,35 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmsim._errors import InputError, check_names, listing
 from dmsim._notes import Note, as_notes
+from dmsim._notes.models import MODEL_CHANGED
+from dmsim.linear.arrays import Array
 from dmsim.modeling.model import Model
 from dmsim.modeling.signals import finite_numbers
 from dmsim.modeling.stepped import SteppedModel
-from dmsim.modeling.tracing.evaluation import Evaluator
+from dmsim.modeling.tracing.contents import copy_of_data
+from dmsim.modeling.tracing.evaluation import Evaluator, small_shift
+
+# A model has changed if its answer has, by this share of its response to a small shift. The second
+# is for a model that is known to scatter, and the third is rounding, as a share of the answer.
+_CHANGED, _CHANGED_IF_SCATTERING, _ROUNDOFF = 1e-4, 1e-2, 1e-11
+
+
+class Answer(NamedTuple):
+    """What a model gave just beside its trim, where a changed gain shows as it does not at it."""
+
+    args: Array
+    numbers: Array
+    results: Array
+    allowed: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +42,7 @@ class OperatingPoint:
         states: The value of each state.
         inputs: The value of each input.
         signals: The value of each tap.
-        params: Every parameter, the defaults included.
+        params: Every parameter, the defaults included. Arrays and other data are copies.
         notes: Whatever qualifies the trim, each as a `Note`.
     """
 
@@ -39,6 +56,8 @@ class OperatingPoint:
     _steps: int = field(default=0, compare=False)
     # The parameters that the model or its trim may read; None if that is not known.
     _parameters_read: frozenset[str] | None = field(default=None, compare=False)
+    # None for a point that was made or changed by hand.
+    _answer: Answer | None = field(default=None, compare=False, init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_notes(self.notes))
@@ -52,6 +71,8 @@ class OperatingPoint:
             object.__setattr__(self, "inputs", inputs)
         if list(self.params) != list(model.params):
             object.__setattr__(self, "params", model._with_params(self.params))
+        kept = {k: v if type(v) is float else copy_of_data(v) for k, v in self.params.items()}
+        object.__setattr__(self, "params", kept)
         if tuple(self.signals) != (taps := model._taps_at(self.params)):
             signals = dict(self.signals)
             if isinstance(model, Model) and not signals.keys() >= set(taps):
@@ -96,4 +117,21 @@ def evaluator_at(op: OperatingPoint) -> Evaluator:
         raise InputError(
             "A stepped simulator cannot be linearized. Measure its loop with dmsim.measure_loop."
         )
-    return Evaluator(op.model, op.params, np.array([*op.states.values(), *op.inputs.values()]))
+    evaluate = Evaluator(op.model, op.params, np.array([*op.states.values(), *op.inputs.values()]))
+    if (then := op._answer) and np.array_equal(then.numbers, evaluate.values):
+        changed = np.abs(evaluate(then.args) - then.results) > then.allowed
+        if changed.any():
+            names = np.array([*op.states, *op.signals, *op.signals])[changed].tolist()
+            note = MODEL_CHANGED(signals=listing(dict.fromkeys(names)))
+            evaluate.notes += (note,)
+            warnings.warn(str(note), stacklevel=3)  # A simulation has no notes to carry it.
+    return evaluate
+
+
+def remember_answer(op: OperatingPoint, evaluate: Evaluator, args: Array, results: Array) -> None:
+    """Keep what the model gives beside its trim `args`, to tell later whether it has changed."""
+    beside = args + small_shift(args)
+    answer = evaluate(beside)
+    share = _CHANGED_IF_SCATTERING if evaluate.notes else _CHANGED
+    allowed = share * np.abs(answer - results) + _ROUNDOFF * (np.abs(answer) + 1e-3)
+    object.__setattr__(op, "_answer", Answer(beside, evaluate.values, answer, allowed))

@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-11
 _RANK_TOLERANCE = 1e-11
 # A variable that makes up less than this share of an equation has no effect on it.
 _NO_EFFECT = 1e-9
+# A variable with less than this share of its effect left has reached the end of its range.
+_SATURATED = 1e-6
 # How often one search may leave a saturation, and how many equations it solves each time.
 _MOST_ESCAPES = 6
 # A root this many times a guess's size away from it may have been reached by a step along a slope
@@ -156,6 +158,24 @@ def is_unique(problem: Problem, found: Attempt) -> bool:
     if not scaled.size:
         return True
     return _least_norm(scaled, found.residual)[1] == scaled.shape[1]
+
+
+def saturating(problem: Problem, start: Array, found: Attempt) -> list[int]:
+    """The unknowns that ran out along a saturation, to where going as far again changes nothing."""
+    effects = np.abs(found.slopes * (found.values - start))
+    terms = np.abs(found.slopes) @ np.maximum(np.abs(found.values), 1.0)
+    idle = (effects <= _SATURATED * terms[:, None]).all(axis=0) & (found.values != start)
+    culprits = []
+    for j in np.flatnonzero(idle).tolist():
+        back, onward = found.values.copy(), found.values.copy()
+        back[j] = start[j]
+        onward[j] = np.clip(2 * found.values[j] - start[j], problem.low[j], problem.high[j])
+        gained = np.abs(problem.residual(back) - found.residual)
+        # Over a short way an unknown changes little too, but then it does so in both directions.
+        if (row := gained > _NEGLIGIBLE + _SATURATED * terms).any():
+            left = np.abs(problem.residual(onward) - found.residual)
+            culprits += [j] if (left <= _SATURATED * gained)[row].all() else []
+    return culprits
 
 
 def _sum_of_squares(vector: Array) -> float:

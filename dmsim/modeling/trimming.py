@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dmsim._errors import InputError, TrimError
+from dmsim._errors import InputError, TrimError, listing
 from dmsim._notes import Note
-from dmsim._notes.models import TRIM_NOT_UNIQUE
+from dmsim._notes.models import TRIM_AT_LIMIT, TRIM_NOT_UNIQUE
 from dmsim.modeling.blocks import block_notes
 from dmsim.modeling.counters import counter_notes
 from dmsim.modeling.model import Model
-from dmsim.modeling.operating_point import OperatingPoint
+from dmsim.modeling.operating_point import OperatingPoint, remember_answer
 from dmsim.modeling.parameter_log import ParameterLog
-from dmsim.modeling.root_finding import Attempt, Problem, is_unique, solve
+from dmsim.modeling.root_finding import Attempt, Problem, is_unique, saturating, solve
 from dmsim.modeling.rounded_trim import looks_rounded, solve_rounded
 from dmsim.modeling.settling import settle
 from dmsim.modeling.stepped import SteppedModel
@@ -78,12 +78,15 @@ def _solved(equations: TrimEquations) -> OperatingPoint:
         raise InputError(f"The model {symptom} at its trim. Check the parameters and the tables.")
 
     values, n = found.values.tolist(), len(model.states)
-    signals = dict(zip(model.taps, evaluate(args)[evaluate.after].tolist(), strict=True))
+    results = evaluate(args)
+    signals = dict(zip(model.taps, results[evaluate.after].tolist(), strict=True))
     _check_bounds(model, signals)
     if not is_unique(problem, found):
         notes += (TRIM_NOT_UNIQUE(),)
+    elif wound_up := saturating(problem, equations.start, found):
+        notes += (TRIM_AT_LIMIT(signals=listing(equations.names[k] for k in wound_up)),)
     pins = (pin for pin in model.trim.fix.values() if isinstance(pin, str))
-    return OperatingPoint(
+    op = OperatingPoint(
         model,
         dict(zip(model.states, values[:n], strict=True)),
         dict(zip(model.inputs, values[n:], strict=True)),
@@ -92,6 +95,8 @@ def _solved(equations: TrimEquations) -> OperatingPoint:
         model._notes + notes + counter_notes(evaluate, args) + block_notes(evaluate.blocks),
         _parameters_read=evaluate.parameters_read(args).union(pins),
     )
+    remember_answer(op, evaluate, args, results)
+    return op
 
 
 def _search(equations: TrimEquations, problem: Problem) -> tuple[Attempt, tuple[Note, ...]]:

@@ -50,6 +50,26 @@ def test_hidden_memory_is_refused_and_left_as_numbers(path, memory):
     assert all(type(value) is float for value in kept)
 
 
+@both_paths
+@pytest.mark.parametrize("length", [200, 1500])
+@pytest.mark.parametrize("memory", ["delay line", "slow sensor"])
+def test_long_memory_is_refused(path, length, memory):
+    line, sensor = collections.deque([0.0] * length), {"calls": 0, "reading": 0.0}
+
+    def delayed(x, p):
+        line.append(path(x.y))
+        return -x.y - line.popleft()
+
+    def refreshed(x, p):
+        if sensor["calls"] % length == 0:
+            sensor["reading"] = path(x.y)
+        sensor["calls"] += 1
+        return -x.y - sensor["reading"]
+
+    with pytest.raises(dmsim.InputError, match="keeps values between calls"):
+        dmsim.trim(first_order(delayed if memory == "delay line" else refreshed))
+
+
 def test_memory_that_has_no_effect_yet_is_refused_too():
     total = [0.0]
 
@@ -131,6 +151,17 @@ def test_a_large_trim_that_is_the_only_one_stays():
     assert op.states["y"] == approx((math.sqrt(1.4) - 1) / 2e-6) and not op.notes
 
 
+@both_paths
+@pytest.mark.parametrize("limit", [np.tanh, lambda v: 1 - np.exp(-v)])
+def test_a_target_on_an_asymptote_is_noted(path, limit):
+    def closed_loop(x, u, p, tap):
+        return {"y": limit(path(tap("command", x.integral - x.y))) - x.y, "integral": p.to - x.y}
+
+    model = dmsim.Model(closed_loop, {"y": 0.0, "integral": 0.0}, params={"to": 1.0})
+    assert codes(dmsim.trim(model)) == ["trim_at_limit"]
+    assert not dmsim.trim(model, to=0.999).notes
+
+
 @dataclasses.dataclass
 class Settings:
     top: float
@@ -198,7 +229,10 @@ def counting(gain, following, **options):
         (lambda k: np.where(k < 0.5, 2, 0), lambda k: (k + 1) % 2, ["periodic_law"]),
         (lambda k: 2.0 if k % 50 == 0 else 1.99, lambda k: k + 1, ["periodic_law"]),
         (lambda k: np.where(k < 100, 1, 2), lambda k: k + 1, ["timed_switch"]),
-        (lambda k: 2 + 1e-3 * k, lambda k: k + 1, []),
+        (lambda k: 2 + 1e-6 * k, lambda k: k + 1, []),
+        (lambda t: 2 + 8 * np.clip(t - 1, 0, 1), lambda t: t + 0.01, ["timed_switch"]),
+        (lambda t: 10 - 8 * np.exp(-t / 50), lambda t: t + 0.01, ["timed_switch"]),
+        (lambda t: np.where(t > 100, 10, 2), lambda t: t + 0.01, ["timed_switch"]),
         (lambda k: 2, lambda k: (k + 1) % 4, []),
     ],
 )
@@ -209,6 +243,31 @@ def test_a_counter_that_switches_the_law_is_noted(gain, following, expected):
 def test_a_clock_that_switches_the_law_is_invalid():
     model = counting(lambda t: np.where(t % 0.04 < 0.01, 2, 0), lambda t: 1.0, sampled=[])
     assert [note.level for note in dmsim.trim(model).notes] == ["invalid"]
+
+
+@pytest.mark.parametrize(
+    ("gain", "rate", "expected"),
+    [
+        (lambda t: np.where(t > 5, 10, 2), 1.0, ["timed_switch"]),
+        (lambda share: 2 + 8 * np.clip(share, 0, 1), 0.2, ["timed_switch"]),
+        (lambda position: 2 + 1e-4 * position, 250.0, []),
+        (lambda heading: 2 + np.cos(heading), 0.05, []),
+    ],
+)
+def test_a_continuous_timer_is_noted_and_a_slow_drift_is_not(gain, rate, expected):
+    assert codes(dmsim.trim(counting(gain, lambda t: rate, sampled=[]))) == expected
+
+
+@pytest.mark.parametrize(("fed_back", "expected"), [(0.0, []), (0.5, ["periodic_law"])])
+def test_a_counter_matters_only_if_it_switches_something_in_the_loop(fed_back, expected):
+    def closed_loop(x, u, p, tap):
+        command = tap("command", -2 * x.y - fed_back * tap("telemetry", x.logged), hold=True)
+        logged = np.where(x.count < 0.5, x.y, x.logged)
+        return {"y": command, "logged": logged, "count": (x.count + 1) % 10}
+
+    states, drift = {"y": 0, "logged": 0, "count": 0}, dmsim.Trim(drift=["count"])
+    model = dmsim.Model(closed_loop, states, dt=0.05, sampled=["logged", "count"], trim=drift)
+    assert codes(dmsim.trim(model)) == expected
 
 
 def test_nobody_is_advised_to_let_a_counter_drift():

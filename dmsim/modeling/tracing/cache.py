@@ -7,45 +7,30 @@ large signal would reach. So those values are compared themselves.
 
 from __future__ import annotations
 
-import numbers
 import operator
 import sys
 import sysconfig
 from collections import deque
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
-from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import FunctionType, GetSetDescriptorType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from dmsim.modeling.parameter_log import names_in
+from dmsim.modeling.tracing.contents import SCALARS, fingerprint
 
 LIBRARIES = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
 
-_SCALARS = (str, bytes, numbers.Number, np.generic, type(None))
-# The search goes outward from the function, and stops here so that the comparison stays quick.
+# The search goes outward from the function. What lies beyond this many objects is compared whole.
 _MOST_OBJECTS = 2000
+# Compiled functions and the parts of a class, which hold no settings.
+_CODE = (np.ufunc, type(np.clip), GetSetDescriptorType, MemberDescriptorType, cached_property)
+_CACHED = type(names_in)
 # A larger dict is data rather than settings, and is compared as a whole.
 _MOST_KEYS = 200
-
-
-def content_key(value: Any, objects: list[Any]) -> object:
-    """A key that is the same for equal data.
-
-    Anything but data is known by its identity and added to `objects`, for a `Snapshot` to watch.
-    """
-    kind = type(value)
-    if isinstance(value, _SCALARS):
-        return kind, value
-    if kind is np.ndarray and not value.dtype.hasobject:
-        return value.dtype, value.shape, value.tobytes()
-    if kind in (list, tuple, dict):
-        entries = value.items() if kind is dict else value
-        return kind, tuple(content_key(entry, objects) for entry in entries)
-    objects.append(value)
-    return id(value)
 
 
 class Snapshot:
@@ -55,7 +40,9 @@ class Snapshot:
         self._readers: list[Callable[[], Any]] = []
         self._values: list[Any] = []
         self._home = getattr(function, "__globals__", None)
-        # Of a module or a library's object, only the attributes that some code names are watched.
+        # Whether it reaches an object whose contents cannot be read, and so may change unseen.
+        self.opaque = False
+        # Of a module or a library's object, only the attributes that some code names are followed.
         self._names: set[str] = set()
         self._namespaces: list[tuple[dict[str, Any], set[str]]] = []
         self._pending = deque([function, *objects])
@@ -69,6 +56,8 @@ class Snapshot:
             if not self._pending:
                 break
             self._visit(self._pending.popleft())
+        if self._pending:
+            self._watch_contents(list(self._pending))
 
     @property
     def changed(self) -> bool:
@@ -86,13 +75,21 @@ class Snapshot:
         self._values.append(value := read())
         self._follow([value])
 
+    def _watch_contents(self, value: Any) -> None:
+        parts: list[Any] = []
+        if (before := fingerprint(value, parts)) is None:
+            self.opaque = True
+        else:
+            self._watch(lambda: fingerprint(value, []) == before)
+            self._follow(parts)
+
     def _watch_keys(self, mapping: Any, keys: Iterable[Any]) -> None:
         for key in keys:
             self._watch(partial(mapping.get, key))
 
     def _follow(self, values: Iterable[Any]) -> None:
         for value in values:
-            if not isinstance(value, _SCALARS) and id(value) not in self._seen:
+            if not isinstance(value, SCALARS) and id(value) not in self._seen:
                 self._seen[id(value)] = value
                 self._pending.append(value)
 
@@ -110,6 +107,8 @@ class Snapshot:
             self._visit_function(value)
         elif isinstance(value, MethodType):
             self._follow([value.__func__, value.__self__])
+        elif isinstance(value, _CACHED):
+            self._follow([value.__wrapped__])
         elif isinstance(value, partial):
             self._follow([value.func, value.args, value.keywords])
         elif isinstance(value, property | staticmethod | classmethod):
@@ -139,6 +138,9 @@ class Snapshot:
         attributes = vars(value) if kind.__dictoffset__ else {}
         if self._is_library(_scope_of(kind)) and not kind.__module__.startswith("dmsim.adapters"):
             self._namespaces.append((attributes, set()))
+            # Its own methods read the rest, as those of a data frame or an interpolator do.
+            if not kind.__module__.startswith("dmsim.") and not isinstance(value, _CODE):
+                self._watch_contents(value)
             return
         self._follow([attributes])
         for base in kind.__mro__:

@@ -22,7 +22,8 @@ from dmsim.modeling.model import Model, is_number
 from dmsim.modeling.parameter_log import ParameterLog
 from dmsim.modeling.repeatability import check_repeatable, hidden_memory
 from dmsim.modeling.signals import Taps
-from dmsim.modeling.tracing.cache import Snapshot, content_key
+from dmsim.modeling.tracing.cache import Snapshot
+from dmsim.modeling.tracing.contents import content_key
 from dmsim.modeling.tracing.diagnosis import DISAGREES, why_untraceable
 from dmsim.modeling.tracing.lookups import collecting, filled_in, jacobian
 from dmsim.modeling.tracing.symbol import Symbol, Untraceable, expression
@@ -37,6 +38,8 @@ _BATCH = 44
 _OF_RESULT, _OF_TERMS, _AT_ZERO = 1e-9, 1e-12, 1e-15
 # Calls at one point that must agree. A model's first test is longer, to outlast a delay line.
 _REPEATS, _FIRST_REPEATS = 3, 64
+# It is longer still if each call is seen to change a variable: enough for 2 s of delay at 1 kHz.
+_REPEATS_IF_KEEPING = 2100
 # A sweep over an array makes a graph for each value, and the oldest is dropped.
 _MOST_GRAPHS = 64
 
@@ -253,10 +256,11 @@ class Evaluator:
             if name in self.model._integers or not is_number(value)
         )
         graph, known = graphs.get(key), key in graphs
-        if graph is not None and not graph.snapshot.changed and self._agrees(graph):
+        current = graph and not (graph.snapshot.opaque or graph.snapshot.changed)
+        if graph and current and self._agrees(graph):
             return graph
         # This comes before tracing, which would leave symbols in a model's hidden memory.
-        self.check_repeatable(self.nominal, _REPEATS if graphs else _FIRST_REPEATS)
+        self.check_repeatable(self.nominal, _REPEATS if graphs else self._first_repeats())
         if known and graph is None:
             return None
         with BUILDING:
@@ -277,6 +281,16 @@ class Evaluator:
             message = f"The model runs on the slow path, by finite differences, because {cause}"
             warnings.warn(message, SlowPathWarning, stacklevel=4)
         return graph
+
+    def _first_repeats(self) -> int:
+        """How many calls must agree. A variable that changes may be a mere log, or long memory."""
+        if not getattr(self.model.function, "traceable", True):
+            return _FIRST_REPEATS  # An adapter's own buffers change, and its calls are slow.
+        beside = self.nominal + small_shift(self.nominal)
+        self.plain(self.nominal)  # The first call may fill a cache.
+        snapshot = Snapshot(self.model.function, self.params.values())
+        self.plain(beside)
+        return _REPEATS_IF_KEEPING if snapshot.changed else _FIRST_REPEATS
 
     def check_repeatable(self, args: Array, calls: int = _REPEATS) -> None:
         """Refuse a function that does not give the same answer twice, or add to `notes`."""
