@@ -48,7 +48,7 @@ NARROW_SLOPE = NoteKind(
     "warning",
     summary="a slope holds only very near the trim, and larger signals meet another",
     text="A slope along {signals} holds only very near the trim, and is another one at a change of"
-    " 1e-5. The nearer slope was used, so the margins hold only for signals that small.",
+    " 1e-5. The steeper of the two was used, so the margins do not hold for every size of signal.",
     remedy="If the signal really is that small, give it a smaller unit. If not, take the tiny dead"
     " zone or limit out for the analysis.",
 )

@@ -47,7 +47,7 @@ class Jacobian(NamedTuple):
     Attributes:
         corner, rough, jump: The entries on a corner, with few digits, or at a jump.
         coarse: Those that move in steps too coarse to take a slope through.
-        narrow: Those that hold only very near the point, with a clear other slope beyond.
+        narrow: Those with one slope very near the point, and a clear other one beyond.
         accuracy: The slopes' relative error, or 0 if it is only that of rounding.
         resolution: The height of each result's steps; 0 if it moves smoothly.
     """
@@ -121,9 +121,12 @@ def _nearest(
     for row, column, slope, error in local_slopes(stencil, found.slopes, doubted, roundoff):
         entry = row, column
         # A tiny dead zone that was bridged has its note already.
-        if abs(slope - slopes[entry]) > negligible[entry] and (slope or not rough[entry]):
-            slopes[entry], coarse[entry], narrow[entry] = slope, False, smooth[entry]
-            rough[entry] = error > _ROUGH * abs(slope)
+        if abs(slope - slopes[entry]) <= negligible[entry] or (rough[entry] and not slope):
+            continue
+        narrow[entry] = smooth[entry]
+        # A flat spot in a clear slope is most often a guard, as in y·|y|/(|y| + 1e-12).
+        if not narrow[entry] or abs(slope) > abs(slopes[entry]):
+            slopes[entry], coarse[entry], rough[entry] = slope, False, error > _ROUGH * abs(slope)
             accuracy = max(accuracy, min(error / abs(slope or 1.0), _ROUNDED_ACCURACY))
     return found._replace(
         slopes=slopes, rough=rough, coarse=coarse, narrow=narrow, accuracy=accuracy

@@ -162,9 +162,9 @@ def is_unique(problem: Problem, found: Attempt) -> bool:
 
 def saturating(problem: Problem, start: Array, found: Attempt) -> list[int]:
     """The unknowns that ran out along a saturation, to where going as far again changes nothing."""
-    effects = np.abs(found.slopes * (found.values - start))
-    terms = np.abs(found.slopes) @ np.maximum(np.abs(found.values), 1.0)
-    idle = (effects <= _SATURATED * terms[:, None]).all(axis=0) & (found.values != start)
+    slopes, moved = np.abs(found.slopes), np.abs(found.values - start)
+    terms = slopes @ np.maximum(np.abs(found.values), 1.0)
+    idle = (slopes * moved <= _SATURATED * terms[:, None]).all(axis=0) & (moved > _NEGLIGIBLE)
     culprits = []
     for j in np.flatnonzero(idle).tolist():
         back, onward = found.values.copy(), found.values.copy()

@@ -74,6 +74,7 @@ def _bends_away(stencil: Stencil, entry: LocalSlope, gap: float, near: float) ->
         secant = (stencil.evaluate(args) - stencil.results)[entry.row] / distance
         return float(abs(secant - entry.slope) / gap)
 
+    start = near
     try:
         while departure(far := 10 * near) < _ENDED:
             if abs(near := far) > 0.02 * stencil.sizes[entry.column]:
@@ -81,7 +82,11 @@ def _bends_away(stencil: Stencil, entry: LocalSlope, gap: float, near: float) ->
         for _ in range(_HALVINGS):
             middle = near * (far / near) ** 0.5
             near, far = (middle, far) if departure(middle) < _ENDED else (near, middle)
-        return abs(departure(far) - departure(near)) < _AGREED * _ENDED
+        gradual = abs(departure(far) - departure(near)) < _AGREED * _ENDED
+        # An inner solver that starts from its last solution stands still within its tolerance.
+        # That looks like a slope too, but not once the solver has been elsewhere.
+        departure(_WIDTHS[0] * stencil.sizes[entry.column])
+        return gradual and departure(start) < _ENDED
     except Exception:  # A model may refuse to go this far from its trim.
         return False
 

@@ -1,5 +1,6 @@
 """Parameters and globals that are edited in place, between or after trims."""
 
+import abc
 import array
 import collections
 import configparser
@@ -100,6 +101,16 @@ def test_an_edited_limit_reaches_the_graph(make, read, edit, as_parameter):
 
 def test_equal_data_shares_a_graph():
     model = lag(lambda y, box: -box.k[0] * y, pd.DataFrame({"k": [2.0]}))
+    first, second = (evaluator_at(dmsim.trim(model)).graph for _ in range(2))
+    assert first is second is not None
+
+
+def test_ordinary_classes_do_not_cost_a_new_trace():
+    @dataclasses.dataclass(frozen=True)
+    class Law(abc.ABC):  # noqa: B024
+        gains: types.MappingProxyType
+
+    model = lag(lambda y, law: -law.gains["k"] * y, Law(types.MappingProxyType({"k": 2.0})))
     first, second = (evaluator_at(dmsim.trim(model)).graph for _ in range(2))
     assert first is second is not None
 

@@ -104,6 +104,23 @@ def test_a_slope_that_holds_only_near_the_trim_is_used_and_noted(sine, scale):
     assert slope == approx(1, rel=1e-3) and codes == ["narrow_slope"]
 
 
+def test_a_guard_against_division_by_zero_does_not_open_the_path():
+    assert slope_of(lambda y: y * abs(y) / (abs(y) + 1e-12)) == (approx(1), ["narrow_slope"])
+
+
+@pytest.mark.parametrize("tolerance", [1e-10, 1e-11, 1e-13])
+@pytest.mark.parametrize("at", [0.0, 0.4])
+def test_the_tolerance_of_an_inner_solver_is_no_slope(tolerance, at):
+    last = [0.0]
+
+    def solved(y):
+        while abs(1.3 * last[0] - y) > tolerance:
+            last[0] = y - 0.3 * last[0]
+        return last[0]
+
+    assert slope_of(solved, at) == (approx(1 / 1.3, rel=1e-4), [])
+
+
 @pytest.mark.parametrize("whole", [np.trunc, int, np.floor, math.ceil, round])
 @pytest.mark.parametrize("counts", [1000, 4096, 1e5])
 def test_a_quantizer_with_round_steps_keeps_its_slope_at_zero(whole, counts):

@@ -11,10 +11,17 @@ import operator
 import sys
 import sysconfig
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, KeysView, ValuesView
 from functools import cached_property, partial
 from itertools import compress
-from types import FunctionType, GetSetDescriptorType, MemberDescriptorType, MethodType, ModuleType
+from types import (
+    FunctionType,
+    GetSetDescriptorType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
@@ -29,6 +36,9 @@ _MOST_OBJECTS = 2000
 # Compiled functions and the parts of a class, which hold no settings.
 _CODE = (np.ufunc, type(np.clip), GetSetDescriptorType, MemberDescriptorType, cached_property)
 _CACHED = type(names_in)
+# What Python itself keeps in a class. Much of it cannot be pickled, and none of it is a setting.
+_BOOKKEEPING = {"_abc_impl", "__slotnames__", "__annotations__", "__dataclass_fields__"}
+_BOOKKEEPING |= {"__orig_bases__", "__parameters__"}
 # A larger dict is data rather than settings, and is compared as a whole.
 _MOST_KEYS = 200
 
@@ -96,10 +106,10 @@ class Snapshot:
     def _visit(self, value: Any) -> None:
         if isinstance(value, np.ndarray):
             self._watch(partial(_has_bytes, value, value.tobytes()))
-        elif isinstance(value, dict) and len(value) <= _MOST_KEYS:
+        elif isinstance(value, dict | MappingProxyType) and len(value) <= _MOST_KEYS:
             self._watch(partial(_has_entries, value, list(value)))
             self._watch_keys(value, list(value))
-        elif isinstance(value, dict | list | set | deque | tuple):
+        elif isinstance(value, dict | list | set | deque | tuple | KeysView | ValuesView):
             entries = value.values() if isinstance(value, dict) else value
             self._watch(partial(_has_entries, entries, list(entries)))
             self._follow(entries)
@@ -118,7 +128,7 @@ class Snapshot:
                 self._namespaces.append((vars(value), set()))
         elif isinstance(value, type):
             if not self._is_library(_scope_of(value)):
-                self._watch_keys(vars(value), [n for n in vars(value) if n != "__slotnames__"])
+                self._watch_keys(vars(value), vars(value).keys() - _BOOKKEEPING)
                 self._follow(value.__bases__)
         elif not hasattr(type(value), "_immutable"):
             self._visit_object(value)
