@@ -27,6 +27,15 @@ SMALL_PULSE = NoteKind(
     remedy="Look for a limit that the trim almost touches. Validate with a manoeuvre of a "
     "realistic size, in both directions.",
 )
+HIDDEN_PATH = NoteKind(
+    "hidden_path",
+    "warning",
+    summary="the loop has more gain for large signals than was measured",
+    text="For a signal of {size:.2g} at {point!r} the loop has about {gain:.3g} times the measured"
+    " gain, so it may have far less margin, or none. Rounding or a dead zone may hide a path from"
+    " small signals.",
+    remedy="Measure again with an `amplitude` of that size, and sign off on the smaller margin.",
+)
 OWN_MARGIN_SMALLER = NoteKind(
     "own_margin_smaller",
     "warning",

@@ -17,7 +17,7 @@ from dmsim.modeling.stepped import SteppedModel, Stepper
 from dmsim.simulation.forcing import Forcing
 from dmsim.simulation.injection import Injection
 from dmsim.simulation.integrator import CHUNK, LONG_CHUNK, Integrator
-from dmsim.simulation.noise import function_rounding
+from dmsim.simulation.noise import Rounding, function_rounding
 
 MAX_SAMPLES = 20_000_000
 # A state this many times its own size from the trim has left for good.
@@ -99,13 +99,18 @@ class Engine:
             self.steady = np.array([name not in self.model.trim.drift for name in op.states])
 
     @cached_property
-    def _rounding(self) -> tuple[Array, Array]:
+    def _rounding(self) -> Rounding:
         return function_rounding(self._evaluate)
 
     @property
     def rounds(self) -> bool:
         """Whether the model's function has fewer digits than double precision."""
-        return isinstance(self.model, Model) and bool(self._rounding[0].any())
+        return isinstance(self.model, Model) and bool(self._rounding.levels.any())
+
+    @property
+    def scale(self) -> float:
+        """The factor on the states' size in a test run: 1, unless the model has a fine ripple."""
+        return self._rounding.scale if self.remove_drift and isinstance(self.model, Model) else 1.0
 
     def grid(self, step: float) -> float:
         """The nearest step that this model can be recorded at."""
@@ -154,12 +159,13 @@ class Engine:
     def _integrator(self, spec: RunSpec, injection: Injection, outputs: int) -> Integrator:
         sizes = np.concatenate([self.states, np.repeat(self.signals, injection.orders)])
         atol = spec.atol * (np.ones(len(sizes)) if spec.absolute else np.maximum(np.abs(sizes), 1))
+        atol = atol * self.scale
         step = self.dt or spec.step
         if self.remove_drift and self.rounds:
             # An integrator stalls if it is asked to follow the steps of a rounded rate, which reach
             # every state. So it may err by what they add up to in one record, but by no more than
             # the change in the states that one step stands for.
-            levels, gains = (values[: len(self.states)] for values in self._rounding)
+            levels, gains = (values[: len(self.states)] for values in self._rounding[:2])
             units = np.maximum(np.abs(sizes), 1)
             heights = math.sqrt(12) * levels  # A rounding step is this many times its rms error.
             shares = heights / np.maximum(units[: len(levels)] / step, gains)

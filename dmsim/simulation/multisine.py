@@ -23,10 +23,11 @@ from dmsim.linear.loop import Points, chosen_points, labelled
 from dmsim.modeling.operating_point import OperatingPoint
 from dmsim.simulation.engine import Engine, RunSpec
 from dmsim.simulation.forcing import Forcing
+from dmsim.simulation.hidden_path import hidden_path_notes
 from dmsim.simulation.injection import Injection
 from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
 from dmsim.simulation.simulate import positive
-from dmsim.simulation.small_signal import NoiseFloor, noise_floor, tap_sizes
+from dmsim.simulation.small_signal import NoiseFloor, noise_floor, pulse_step, tap_sizes
 
 if TYPE_CHECKING:
     import control
@@ -118,7 +119,7 @@ def measure_loop(
         L for negative feedback. Its attribute `quality` has, for each frequency, 1 less ten times
         the estimated relative error, from transients, noise and distortion, and at least 0.
         Its `notes` have the trim's, and name a divergence that is slower than the band, a lightly
-        damped mode, and a default amplitude that had to be changed.
+        damped mode, a default amplitude that had to be changed, and a path that it does not reach.
     """
     import control
 
@@ -154,12 +155,16 @@ def measure_loop(
         ringing += [p.imag for p in poles if low < p.imag < high and -p.real < p.imag / (2 * tones)]
 
     identity = np.eye(len(taps))
-    response = np.linalg.inv(identity + np.concatenate(blocks)) - identity
-    data = control.FrequencyResponseData(
-        np.moveaxis(response, 0, -1), np.concatenate(frequencies), dt=engine.dt
-    )
+    omega, sensitivity = np.concatenate(frequencies), identity + np.concatenate(blocks)
+    response = np.linalg.inv(sensitivity) - identity
+    data = control.FrequencyResponseData(np.moveaxis(response, 0, -1), omega, dt=engine.dt)
     data.quality = np.clip(1 - 10 * np.concatenate(errors), 0.0, 1.0)
     notes = [*op.notes, *_amplitude_notes(factors, noise)]
+    share = max(_AMPLITUDES[0], noise.least_signal) * min(factors)
+    for k, tap in enumerate(taps):
+        # An amplitude that the user chose is not exceeded. A raised one has its own warning.
+        if fixed[k] is None and max(factors) == 1:
+            notes += hidden_path_notes(engine, tap, omega, sensitivity[:, k, k], share, noise)
     if growth:
         modes = f"the loop diverges at about {growth:.2g} 1/s"
         notes.append(SLOW_UNSTABLE(modes=modes, time_to_double=math.log(2) / growth))
@@ -170,8 +175,8 @@ def measure_loop(
 
 
 def _pulse_step(engine: Engine, frequencies: Array) -> float:
-    """A step of about a twentieth of a period, in the middle of these frequencies."""
-    return engine.grid(0.3 / float(np.median(frequencies)))
+    """The step for a pulse in the middle of these frequencies."""
+    return pulse_step(engine, float(np.median(frequencies)))
 
 
 def _amplitude_notes(factors: list[float], noise: NoiseFloor) -> list[Note]:

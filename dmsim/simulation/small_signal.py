@@ -42,6 +42,11 @@ class NoiseFloor(NamedTuple):
     least_signal: float = 0.0
 
 
+def pulse_step(engine: Engine, frequency: float) -> float:
+    """A step of about a twentieth of this frequency's period."""
+    return engine.grid(0.3 / frequency)
+
+
 def tap_sizes(engine: Engine, taps: list[int], step: float) -> Array:
     """For each tap, the signal that, added for a few steps, would move the states by their size.
 
@@ -50,13 +55,13 @@ def tap_sizes(engine: Engine, taps: list[int], step: float) -> Array:
     sizes = np.maximum(np.abs(engine.signals[taps]), 1.0)
     if not isinstance(engine.model, Model):
         return sizes
-    trial = PROBES[0] if engine.rounds else _TRIAL
+    trial = engine.scale * (PROBES[0] if engine.rounds else _TRIAL)
     for k, tap in enumerate(taps):
-        history = _pulsed(engine, [tap], trial * sizes[k : k + 1], step, 2 * PULSE_SAMPLES)
+        history = pulsed(engine, [tap], trial * sizes[k : k + 1], step, 2 * PULSE_SAMPLES)
         moved = np.abs(history.states) / np.maximum(np.abs(engine.states), 1.0)
         if largest := moved[:, engine.steady].max(initial=0.0):
             sizes[k] *= np.clip(trial / largest, 1 / _UNIT_RANGE, _UNIT_RANGE)
-    return sizes
+    return engine.scale * sizes
 
 
 def noise_floor(engine: Engine, taps: list[int], sizes: Array, step: float) -> NoiseFloor:
@@ -64,7 +69,7 @@ def noise_floor(engine: Engine, taps: list[int], sizes: Array, step: float) -> N
     records = 4 * PULSE_SAMPLES
 
     def sample(shares: Array) -> Array:
-        runs = [_pulsed(engine, taps, share * sizes, step, records) for share in shares]
+        runs = [pulsed(engine, taps, share * sizes, step, records) for share in shares]
         shortest = min(len(run.time) for run in runs)
         return np.array([run.before[:shortest, taps] / sizes for run in runs])
 
@@ -74,7 +79,7 @@ def noise_floor(engine: Engine, taps: list[int], sizes: Array, step: float) -> N
         small, large = sample(np.array(_QUICK_CHECK)) / np.array(_QUICK_CHECK)[:, None, None]
         if not engine.rounds and np.abs(small - large).max() < _IN_PROPORTION * np.abs(large).max():
             return NoiseFloor()
-        level, gain = (float(values.max()) for values in rounding(sample, _NOISE_RUNS))
+        level, gain = (float(values.max()) for values in rounding(sample, _NOISE_RUNS)[:2])
     except Exception:  # These pulses are large. If the model refuses smaller ones, that is told.
         return NoiseFloor()
     if not level or _LEAST_SIGNAL_TO_NOISE * level > _LARGEST_SIGNAL * gain:
@@ -82,7 +87,7 @@ def noise_floor(engine: Engine, taps: list[int], sizes: Array, step: float) -> N
     return NoiseFloor(level, min(_SIGNAL_TO_NOISE * level / gain, _LARGEST_SIGNAL))
 
 
-def _pulsed(engine: Engine, taps: list[int], heights: Array, step: float, count: int) -> History:
+def pulsed(engine: Engine, taps: list[int], heights: Array, step: float, count: int) -> History:
     """The unperturbed loop's response to one pulse at some taps."""
     values = np.zeros(len(engine.inputs) + len(engine.signals))
     values[len(engine.inputs) :][taps] = heights

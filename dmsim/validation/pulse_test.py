@@ -80,7 +80,7 @@ class PulseTest:
         pole = complex(poles[poles.real.argmax()])
         roots, left, right = linalg.eig(loop.A, left=True)
         k = np.abs(roots - (np.exp(pole * loop.dt) if loop.dt else pole)).argmin()
-        sizes = self.size * np.maximum(np.abs(engine.states), 1.0)
+        sizes = self.size * engine.scale * np.maximum(np.abs(engine.states), 1.0)
         shape = right[:, k] / sizes
         spec = self.spec(0.0, experiment.step_for(pole))
         start = (shape / shape[np.abs(shape).argmax()]).real * sizes
