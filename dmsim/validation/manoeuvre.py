@@ -17,18 +17,23 @@ from dmsim.simulation.modal_fit import FEWEST_SAMPLES, fit_modes
 from dmsim.validation import thresholds as th
 from dmsim.validation.envelope import trend
 from dmsim.validation.experiment import STALLED, Experiment, Response
+from dmsim.validation.pulse_ladder import PulseLadder
 from dmsim.validation.pulse_test import NO_RETURN, PulseTest
 from dmsim.validation.runs import Runs
 
 
 @dataclass(frozen=True)
 class Manoeuvre:
-    """Offsets to the states and inputs. `small_signal` is the pulse test's response at a scale."""
+    """Offsets to the states and inputs. `small_signal` is the pulse test's response at a scale.
+
+    `ladder` has the pulses between that one and the manoeuvre, which every size shares.
+    """
 
     experiment: Experiment
     initial: Array
     forcing: Forcing
     small_signal: Runs
+    ladder: PulseLadder
 
     @classmethod
     def of(
@@ -52,7 +57,8 @@ class Manoeuvre:
                 "The manoeuvre disturbs nothing. Give a nonzero offset, or leave out `initial` and"
                 " `inputs` to use a small test pulse."
             )
-        return cls(experiment, offsets, forcing, Runs(PulseTest.usual(experiment)))
+        usual = PulseTest.usual(experiment)
+        return cls(experiment, offsets, forcing, Runs(usual), PulseLadder(usual))
 
     def scaled(self, factor: float) -> Manoeuvre:
         """The same, at another size."""
@@ -102,7 +108,16 @@ class Manoeuvre:
             if (np.abs(nominal[:count] - perturbed[:count]) <= th.NO_EFFECT * size).all():
                 caveat = "the manoeuvre is too small to pass around the loop"
                 return Response("unclear", flown.history, caveat=caveat)
-        return flown
+        return self._caught_on_the_way(scale, flown.history) or flown
+
+    def _caught_on_the_way(self, scale: float, history: History) -> Response | None:
+        """A limit cycle that a decay must meet, between the end of its run and the trim."""
+        for forcing in self.ladder.below(history):
+            run = replace(self, initial=0 * self.initial, forcing=forcing)._fly(scale)
+            # A pulse that throws the loop far out has not gone the way that the decay goes.
+            if run.outcome in ("limit cycle", "growth") and run.history.ending == "complete":
+                return Response("limit cycle", history, run.poles)
+        return None
 
     def _window(self) -> tuple[int, float]:
         """The records in a window of the envelope, and the change in one that counts as steady."""
@@ -154,8 +169,11 @@ class Manoeuvre:
                 return Response("departure", history)
             # A run that has stopped oscillating may still be slewing at a rate limit: wait for it.
             clear = found.final or stretch >= th.RUN_LENGTHS[-2]
-            if clear and (resting or distance < th.ARRIVED):
+            creeping = calm and self._creeping(scale, history, (th.WINDOWS + 1) * window * step)
+            if clear and (resting or distance < th.ARRIVED) and not creeping:
                 break
+        if creeping and not away:
+            return Response("unclear", history, caveat="a slow state was still moving away")
         if away:
             if np.abs(record[-1]).max() > th.STILL_LEAVING * peak:
                 return Response("departure", history)
@@ -167,6 +185,24 @@ class Manoeuvre:
         if not poles and found.outcome == "decay":  # It ends as a small signal.
             poles = self.small_signal(scale).poles
         return Response(found.outcome, history, poles or (complex(found.rate, found.frequency),))
+
+    def _creeping(self, scale: float, history: History, span: float) -> bool:
+        """Whether a nonlinearity has set a slow state moving away, as in an adaptive law.
+
+        The loop changes with that state, so a decay so far does not settle the matter. Only a loop
+        with a mode in the band that is slow against `span` seconds is suspected.
+        """
+        engine = self.experiment.engine
+        if not (np.abs(self.experiment.linear_poles(0.0)) * span < th.SLOW_MODE).any():
+            return False
+        moved = np.abs(history.states)
+        peak, earlier = moved.max(axis=0), moved[: -len(moved) // 5].max(axis=0)
+        leaving = engine.steady & (moved[-1] > (1 + th.AT_REST) * earlier)
+        leaving &= peak > th.USUAL_PULSE * np.maximum(np.abs(engine.states), 1.0)
+        if not leaving.any():
+            return False
+        expected = self._linear(scale, len(history.time) - 1)[1][-1]
+        return bool((np.abs(history.states[-1] - expected) > th.ARRIVED * peak)[leaving].any())
 
     def _distance(self, scale: float, history: History, units: Array) -> float:
         """How far a run ends from where a small one does, as a share of that one's size."""

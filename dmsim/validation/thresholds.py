@@ -168,6 +168,15 @@ ARRIVED = 0.05
 ELSEWHERE, ELSEWHERE_IF_LASTING = 0.5, 10.0
 # A signal is at rest if it covers less than this share of its range in the run's last fifth.
 AT_REST = 1e-2
+# A decay is followed down by pulses, each this many times the last, as a small limit cycle may lie
+# in its way. They reach the size at which the run ended, and at least the second share of its peak:
+# well above what counts as having died away.
+PULSE_LADDER, FOLLOWED_FROM = 10.0, 30 * DIED_AWAY
+# A pulse needs no long run if, over this many records, its response is in proportion to the usual
+# pulse's within the second share. That holds the damping to about the onset's resolution.
+PROPORTION_RECORDS, IN_PROPORTION = 100, 0.01
+# A run that lasts fewer than this many of a mode's time constants may not have shown its effect.
+SLOW_MODE = 5
 # A run that ends above this share of its peak is still moving away.
 STILL_LEAVING = 0.99
 # A perturbation that changes a response by less than this share has not acted on it.
