@@ -13,6 +13,8 @@ import dmsim
 
 s = control.tf("s")
 THIRD_ORDER = 25 / (s**3 + 10 * s**2 + 10 * s + 10)
+# A corner is slow to integrate across, and costs a sampled model nothing.
+SAMPLED = THIRD_ORDER.sample(0.1)
 
 
 @pytest.mark.parametrize(
@@ -43,6 +45,7 @@ def test_distortion_lowers_the_quality():
     assert clean.frdata[0, 0] == approx(THIRD_ORDER(1j * clean.omega), rel=1e-3)
     margin = dmsim.disk_margin(clean)
     assert (margin.alpha, len(margin.notes)) == (approx(0.458093, rel=1e-3), 1)
+    op = dmsim.trim(as_model(SAMPLED, lambda v: np.clip(v, -1, 1)))
     loud = dmsim.measure_loop(op, band=(0.6, 6), amplitude=5.0)
     assert any("poor" in note for note in dmsim.disk_margin(loud).notes)
 
@@ -111,7 +114,7 @@ def test_a_resonance_between_the_tones_is_named():
 
 
 def test_a_deep_saturation_is_a_poor_measurement():
-    model = as_model(THIRD_ORDER, lambda v: np.clip(v, -0.1, 0.1))
+    model = as_model(SAMPLED, lambda v: np.clip(v, -0.1, 0.1))
     assert "poor" in notes_of(model, band=(1, 5), amplitude=100)
 
 
@@ -121,9 +124,9 @@ def test_a_dead_zone_that_swallows_the_multisine_is_named():
 
 
 def test_distortion_shows_at_tones_that_have_no_free_neighbour():
-    op = dmsim.trim(as_model(THIRD_ORDER, lambda v: np.clip(v, -1, 1)))
+    op = dmsim.trim(as_model(SAMPLED, lambda v: np.clip(v, -1, 1)))
     measured = dmsim.measure_loop(op, band=(1.4, 14), amplitude=4.0)
-    error = np.abs(measured.frdata[0, 0] / THIRD_ORDER(1j * measured.omega) - 1)
+    error = np.abs(measured.frdata[0, 0] / SAMPLED(np.exp(0.1j * measured.omega)) - 1)
     assert error[1:5].min() > 0.03 and measured.quality[1:5].max() < 0.95
 
 

@@ -205,7 +205,7 @@ def test_a_smaller_signal_is_warned_of():
     op = dmsim.trim(as_model(THIRD_ORDER, lambda v: np.minimum(v, 1e-6)))
     found = dmsim.validate(op, dmsim.disk_margin(THIRD_ORDER))
     assert (found.verdict, codes(found)) == ("confirmed", ["small_pulse"])
-    op = dmsim.trim(as_model(THIRD_ORDER, lambda v: np.clip(v, -2e-5, 2e-5)))
+    op = dmsim.trim(as_model(THIRD_ORDER.sample(0.1), lambda v: np.clip(v, -2e-5, 2e-5)))
     assert codes(dmsim.measure_loop(op, band=(1, 4))) == ["small_pulse"]
 
 
