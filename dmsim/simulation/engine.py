@@ -130,8 +130,7 @@ class Engine:
             blocks = self._digital(spec) if self.dt else self._continuous(spec)
         edges = np.cumsum([len(self.states), len(self.inputs), len(self.signals)])
         bounds = np.full(edges[-1] + len(self.signals), math.inf)
-        bounds[: edges[0]] = _FAR_AWAY * np.maximum(np.abs(self.states), 1.0)
-        bounds[: edges[0]] += _FAR_AWAY * np.abs(spec.initial)
+        bounds[: edges[0]] = self._far_away(spec)
         if spec.state_limits is not None:
             bounds[: edges[0]] = np.minimum(bounds[: edges[0]], spec.state_limits)
         limits = bounds.copy()
@@ -155,6 +154,9 @@ class Engine:
         states, inputs, after, before = np.split(rows, edges, axis=1)
         time = spec.step * np.arange(len(rows))
         return History(time, states, inputs, after, before, self._ending, outputs)
+
+    def _far_away(self, spec: RunSpec) -> Array:
+        return _FAR_AWAY * (np.maximum(np.abs(self.states), 1.0) + np.abs(spec.initial))
 
     def _integrator(self, spec: RunSpec, injection: Injection, outputs: int) -> Integrator:
         sizes = np.concatenate([self.states, np.repeat(self.signals, injection.orders)])
@@ -196,6 +198,7 @@ class Engine:
         chunk = CHUNK if self.remove_drift or spec.count < LONG_CHUNK else LONG_CHUNK
         evaluate, integrator = self._evaluate, self._integrator(spec, spec.injection, chunk)
         n, forcing = evaluate.n, spec.forcing
+        integrator.ceiling = self._far_away(spec)
         if self.remove_drift:  # A test run that has departed need not be integrated further.
             integrator.has_departed = lambda y: self._far(y, spec.initial)
 

@@ -46,14 +46,15 @@ _DISCARD = _Discard()
 
 
 class _Undefined(Exception):
-    """The model gave NaN or infinity."""
+    """The model gave NaN or infinity, or a state has left for good."""
 
 
 class Integrator:
     """Integrates y = [x − trim, ξ], with the model's arguments `base` + [x − trim, 0, 0, cξ].
 
     ξ are the perturbation's states. If the compiled integrator fails, LSODA tries the same
-    interval, unless `has_departed(y)`.
+    interval, unless `has_departed(y)`. It gives up once a state passes `ceiling`, since following
+    an escape in finite time to its end takes thousands of steps.
     `base` is the caller's to change between calls. Each state's rate is multiplied by `mask`,
     after `residual` is taken from it. `atol` has an entry for each of y.
     """
@@ -83,6 +84,7 @@ class Integrator:
             [*range(evaluate.n, evaluate.signals), *range(len(self.base))[evaluate.offsets]], int
         )
         self.undefined = False
+        self.ceiling = np.full(evaluate.n, np.inf)
         self.has_departed: Callable[[Array], bool] = lambda y: False
         self._outputs, self._call = outputs, None
         graph, slopes = evaluate.graph, evaluate.jacobian(self.base)
@@ -181,7 +183,7 @@ class Integrator:
         if len(y) > n:
             before = results[evaluate.before] - self.trim
             rates = np.concatenate([rates, injection.a @ y[n:] + injection.b @ before])
-        if not np.isfinite(rates.sum()):
+        if not np.isfinite(rates.sum()) or (np.abs(y[:n]) > self.ceiling).any():
             raise _Undefined
         return rates
 

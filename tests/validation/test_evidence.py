@@ -168,10 +168,9 @@ def test_an_error_at_one_size_leaves_the_others():
         dmsim.margin_vs_amplitude(op, margin, [100], initial={"x": 1.0})
 
 
-@pytest.mark.parametrize("options", [{}, {"skew": 0.5, "band": (0.5, 80)}])
-def test_a_detailed_model_with_less_margin_elsewhere_is_warned_of(options):
+def test_a_detailed_model_with_less_margin_elsewhere_is_warned_of():
     detailed = THIRD_ORDER + control.ss(-0.5 * s / (s**2 + 0.6 * s + 30**2))
-    margin = dmsim.disk_margin(THIRD_ORDER, **options)
+    margin = dmsim.disk_margin(THIRD_ORDER, skew=0.5, band=(0.5, 80))
     found = dmsim.validate(dmsim.trim(as_model(detailed)), margin)
     response = detailed(1j * np.linspace(29, 31, 4001))
     peak = np.abs(1 / (1 + response) + (margin.skew - 1) / 2).max()

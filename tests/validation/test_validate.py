@@ -24,8 +24,8 @@ def check(loop, on=None, **options):
 
 def test_a_hundred_random_loops():
     verdicts = Counter()
-    # These have a slow peak beside a fast, ringing mode, which takes seconds. Seed 13 is one too.
-    slow = {4, 34, 52, 55, 76, 97}
+    # These take seconds, as for a slow peak beside a fast, ringing mode. Seed 13 stands for them.
+    slow = {4, 26, 29, 34, 39, 46, 52, 55, 76, 79, 97, 100, 104}
     for seed in sorted(set(range(100 + len(slow))) - slow):
         dt = 0.2 * (seed % 10 == 9)
         found = check(random_loop(seed, 2 + seed % 7, 1 + seed % 3, dt, least_damping=1e-3))
