@@ -7,6 +7,7 @@ timer that fades a gain in would be frozen before the fade.
 
 from __future__ import annotations
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _RECURRING = 4
 _FADED = 0.05
 # Past those samples, a timer is looked at this many times, out to the seconds of a long manoeuvre.
 _LATER_LOOKS, _HORIZON = 24, 300.0
+# The loop has followed its command once this share of its rates is left, within this many steps.
+_FOLLOWED, _NEWTON_STEPS = 1e-3, 30
 
 
 class _Frames(NamedTuple):
@@ -69,7 +72,7 @@ def counter_notes(evaluate: Evaluator, args: Array) -> tuple[Note, ...]:
     frames = _run_on(evaluate, args, counts, sampled, timers)
     states = listing(name for name, counting in zip(names, counts, strict=True) if counting)
 
-    def judged(shift: Array, rows: Array) -> tuple[tuple[Note, ...], Array]:
+    def judged(frames: _Frames, shift: Array, rows: Array) -> tuple[tuple[Note, ...], Array]:
         history, sizes = _responses(evaluate, frames.args, shift, sampled)
         history[:, ~rows] = 0.0
         # A response is a small difference of large results, and carries their rounding.
@@ -77,7 +80,12 @@ def counter_notes(evaluate: Evaluator, args: Array) -> tuple[Note, ...]:
         digital = bool(sampled[counts].any())
         return _judged(frames, history, noise, states, digital, bool(timers.any())), history
 
-    notes, history = judged(shift, np.ones(len(results), bool))
+    everything = np.ones(len(results), bool)
+    if not judged(frames, shift, everything)[0]:
+        return ()
+    # A clock may only drive a command. A loop that stood still would then seem to hit its limits.
+    frames = frames._replace(args=_following(evaluate, frames.args, ~drifting, sampled))
+    notes, history = judged(frames, shift, everything)
     if not notes:
         return ()
     # What changes may lie outside the loop, as a telemetry buffer or a command's fade-in does.
@@ -85,7 +93,7 @@ def counter_notes(evaluate: Evaluator, args: Array) -> tuple[Note, ...]:
     looped = _in_a_loop(evaluate, frames.args[extremes], counts)
     inside = np.zeros(len(args), bool)
     inside[:n], inside[evaluate.offsets] = looped[:n], looped[n:]
-    return judged(shift * inside, np.concatenate([looped, looped[n:]]))[0]
+    return judged(frames, shift * inside, np.concatenate([looped, looped[n:]]))[0]
 
 
 def _run_on(
@@ -93,11 +101,23 @@ def _run_on(
 ) -> _Frames:
     n, interval = evaluate.n, evaluate.model.dt or _INTERVAL
     frames, cycles = [args], False
+
+    def stepped(at: Array, results: Array) -> Array:
+        states, after = at[..., :n], at.copy()
+        moved = np.where(sampled, results[..., :n], states + interval * results[..., :n])
+        after[..., :n] = np.where(counts, moved, states)
+        return after
+
+    if evaluate.graph is not None:  # Most count evenly, which a graph can confirm all at once.
+        even = np.tile(stepped(args, evaluate(args)) - args, (_SAMPLES, 1))
+        even[0] = args
+        even = even.cumsum(axis=0)
+        if np.allclose(stepped(even, evaluate.each(even))[:-1], even[1:], rtol=1e-12, atol=0):
+            frames = list(even)
     while len(frames) < _SAMPLES and not cycles:
-        at = frames[-1].copy()
-        if (results := _defined(evaluate, at)) is None:
+        if (results := _defined(evaluate, frames[-1])) is None:
             break
-        at[:n][counts] = np.where(sampled, results[:n], at[:n] + interval * results[:n])[counts]
+        at = stepped(frames[-1], results)
         if not (cycles := bool((at == args).all())):
             frames.append(at)
     samples = np.arange(count := len(frames))
@@ -108,6 +128,42 @@ def _run_on(
         frames += [args + sample * pace for sample in later]
         samples = np.concatenate([samples, later])
     return _Frames(np.array(frames), samples * interval, count, cycles)
+
+
+def _following(evaluate: Evaluator, frames: Array, steady: Array, sampled: Array) -> Array:
+    """The frames, with the `steady` states moved to stay steady wherever that can be done."""
+    n, first = evaluate.n, frames[0]
+    columns, moved = np.flatnonzero(steady), frames.copy()
+
+    def rates(at: Array) -> Array:
+        results = _defined(evaluate, at)
+        return (
+            np.full(len(columns), np.nan)
+            if results is None
+            else (results[:n] - sampled * at[:n])[steady]
+        )
+
+    trimmed, steps = rates(first), np.diag(small_shift(first))[columns]
+    slopes = np.array([(rates(first + step) - trimmed) / step.sum() for step in steps]).T
+    if not slopes.size or not np.isfinite(slopes).all():
+        return frames
+    inverse = np.linalg.pinv(slopes)
+    for k in range(1, len(frames)):
+        # Start where the last two frames lead, so as to stay clear of the limits.
+        at, last, before = frames[k].copy(), moved[k - 1], moved[max(k - 2, 0)]
+        gone, ahead = (np.abs(frames[j] - frames[max(j - 1, 0)]).max() for j in (k - 1, k))
+        at[columns] = (last + (last - before) * (ahead / gone if gone else 0.0))[columns]
+        frozen = np.abs(rates(frames[k]) - trimmed).max()
+        left, stretch = np.zeros(len(columns)), 1.0
+        for _ in range(_NEWTON_STEPS if frozen else 0):
+            left, earlier = rates(at) - trimmed, left
+            if np.abs(left).max() <= _FOLLOWED * frozen:
+                moved[k] = at
+                break
+            # Against a limit the rates do not change, and Newton's step falls short.
+            stretch = 2 * stretch if np.allclose(left, earlier) else 1.0
+            at[columns] -= stretch * inverse @ np.nan_to_num(left)
+    return moved
 
 
 def _defined(evaluate: Evaluator, args: Array) -> Array | None:
@@ -122,13 +178,14 @@ def _responses(
     evaluate: Evaluator, frames: Array, shift: Array, sampled: Array
 ) -> tuple[Array, Array]:
     """How the results answer `shift` in each frame, as far as they are defined, and their sizes."""
-    pairs = []
-    for at in frames:
-        results, shifted = _defined(evaluate, at), _defined(evaluate, at + shift)
-        if results is None or shifted is None:
-            break
-        pairs.append((results, shifted))
-    both = np.array(pairs) if pairs else np.zeros((1, 2, evaluate.before.stop))
+    if evaluate.graph is not None:
+        both = np.stack([evaluate.each(frames), evaluate.each(frames + shift)], axis=1)
+        both = both[np.isfinite(both).all(axis=(1, 2)).cumprod() > 0]
+    else:
+        pairs = ([_defined(evaluate, at), _defined(evaluate, at + shift)] for at in frames)
+        both = np.array(list(takewhile(lambda pair: all(r is not None for r in pair), pairs)))
+    if not len(both):
+        both = np.zeros((1, 2, evaluate.before.stop))
     history = both[:, 1] - both[:, 0]
     history[:, : evaluate.n] -= sampled * shift[: evaluate.n]
     return history, np.abs(both[:, 0]).max(axis=0)

@@ -322,3 +322,14 @@ def test_a_periodic_law_is_never_confirmed():
     for claimed in (margin, replace(margin, notes=())):
         found = dmsim.validate(op, claimed)
         assert found.verdict == "inconclusive" and "confirms nothing" in found.reason
+
+
+@pytest.mark.parametrize("command", [lambda t: 3 * np.sin(t), lambda t: 0.2 * t])
+@pytest.mark.parametrize("gain", [lambda t: 2.0, lambda t: np.where(t % 1 < 0.5, 2.0, 3.0)])
+def test_a_clock_that_drives_only_the_command_changes_no_law(command, gain):
+    def closed_loop(x, u, p, tap):
+        rate = np.clip(tap("rate", 5 * gain(x.t) * (command(x.t) - x.y)), -4, 4)
+        return {"y": rate, "t": 1.0}
+
+    op = dmsim.trim(dmsim.Model(closed_loop, {"y": 0, "t": 0}, trim=dmsim.Trim(drift=["t"])))
+    assert codes(op) == ([] if gain(0.7) == 2 else ["periodic_law"])
