@@ -80,7 +80,12 @@ def test_a_model_that_cannot_load_is_reported_before_any_worker(tmp_path, model,
 def start_and_hold(folder, workers):
     """A run that has stored some cases, and is stuck on its last."""
     workspace.write_waiting(folder, workspace.MARGINS.replace("cases = 0", "cases = 1"))
-    process = start(*COMMAND, workers, folder=folder)
+    # A shell's background job ignores Ctrl-C, and so would a process that it starts.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = start(*COMMAND, workers, folder=folder)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     wait_for(lambda: list(folder.glob("study.nc.parts/*.npz")) and 9 in dict(calls(folder)))
     return process
 
