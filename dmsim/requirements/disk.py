@@ -60,8 +60,8 @@ class DiskRequirement(Requirement):
         return f"by {-slack:.3g} in alpha"
 
     def limits(self, skew: float) -> dict[str, float]:
-        names = "alpha", "gain_margin_db", "phase_margin_deg"
-        return {name: getattr(self._disk(skew), name) for name in names}
+        disk, names = self._disk(skew), ("alpha", "gain_margin_db", "phase_margin_deg")
+        return {name: getattr(disk, name) for name in names}
 
     def outline(self, skew: float) -> dict[str, Array]:
         return outlines(self._disk(skew))

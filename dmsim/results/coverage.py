@@ -16,6 +16,7 @@ import pandas as pd
 from dmsim._errors import listing
 from dmsim._files import changed_files, matching_files, read_text, relative
 from dmsim._notes import Note, campaigns
+from dmsim.results import schema
 from dmsim.results.findings import Finding, of_cases
 from dmsim.results.journal import written_by_run
 
@@ -49,7 +50,7 @@ def _holes(stored: Stored) -> np.ndarray:
     table = pd.DataFrame({name: stored.cases[name].values for name in stored.parameters.values()})
     between = np.zeros(len(stored), bool)
     for name in table.select_dtypes("number"):
-        trimmed = table[name].where(np.isin(status, ("ok", "unstable")))
+        trimmed = table[name].where(np.isin(status, schema.ANALYSED))
         others = [table[other] for other in table if other != name]
         lines = trimmed.groupby(others or np.zeros(len(table)))
         low, high = lines.transform("min"), lines.transform("max")
@@ -57,7 +58,7 @@ def _holes(stored: Stored) -> np.ndarray:
     planned = table[: stored.planned]
     for case in stored.planned + np.flatnonzero(status[stored.planned :] == "no_trim"):
         corners = status[_corners(planned, table.iloc[case])]
-        between[case] |= corners.size > 0 and np.isin(corners, ("ok", "unstable")).all()
+        between[case] |= corners.size > 0 and np.isin(corners, schema.ANALYSED).all()
     return between & (status == "no_trim")
 
 
@@ -98,7 +99,7 @@ def _unrequired(stored: Stored) -> Iterator[Finding]:
 
 def _unread(stored: Stored) -> Iterator[Finding]:
     """A parameter may matter in only some cases, so it is named only if none reads it."""
-    analysed = np.isin(stored.cases["status"].values, ("ok", "unstable"))
+    analysed = np.isin(stored.cases["status"].values, schema.ANALYSED)
     each = [
         set(text.splitlines()) for text in set(stored.cases["unread_parameters"].values[analysed])
     ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmsim._notes import LEVELS, Note, campaigns
+from dmsim.results import schema
 from dmsim.results.coverage import coverage_findings
 from dmsim.results.findings import Finding, case_findings
 
@@ -69,7 +70,7 @@ def judge(stored: Stored, strict: bool) -> Gate:
             failing |= which
     if not stored.dataset.attrs["complete"]:
         failures.append("The run is unfinished. Run the same command again to resume it.")
-    elif not np.isin(stored.cases["status"].values, ("ok", "unstable")).any():
+    elif not np.isin(stored.cases["status"].values, schema.ANALYSED).any():
         failures.append("No case could be analysed.")
 
     findings = sorted([*case_findings(stored), *coverage_findings(stored)], key=_worst_first)

@@ -287,7 +287,7 @@ class Stored:
             return None
         if not any(self.value("amplitude_outcome", case, analysis)):
             return None
-        names = [name for name, v in schema.AMPLITUDE.items() if "amplitude_size" in v.dims]
+        names = schema.OVER_SIZES
         chosen = self.cases[names].isel(case=case, analysis=self._column(analysis))
         sweep = chosen.reset_coords(drop=True).rename(
             {name: name.removeprefix("amplitude_") for name in (*names, "amplitude_size")}

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 FORMAT = 1
 STATUSES = ("ok", "unstable", "no_trim", "error", "timeout", "pending")
+# Those of the cases that were trimmed and analysed.
+ANALYSED = ("ok", "unstable")
 VERDICTS = ("confirmed", "contradicted", "inconclusive", "not_applicable")
 SCALES = (0.95, 1.05)
 SEARCH_PREFIX = "search_"
@@ -129,6 +131,8 @@ AMPLITUDE = {
         _EACH, None, "why the sizes could not all be flown", default="", exported=False
     ),
 }
+# Those that have a value at each size of the manoeuvre.
+OVER_SIZES = [name for name, variable in AMPLITUDE.items() if "amplitude_size" in variable.dims]
 OVER_CASES = ChainMap(AMPLITUDE, VALIDATION, LOOPS["measured"], LOOPS["linear"], MARGINS)
 
 # All that the file holds of its cases while they are running. The rest is in the batches.

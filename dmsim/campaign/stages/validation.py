@@ -149,8 +149,7 @@ def sweep_amplitudes(model: Any, wanted: ValidationSettings, task: ValidationTas
     if obstacle := why_not_injectable(op, task.margin):
         return {"amplitude_message": f"The sweep over `sizes` could not be made. {obstacle}"}
     sweep = dmsim.margin_vs_amplitude(op, task.margin, wanted.sizes, **wanted.manoeuvre())
-    names = [name for name, each in schema.AMPLITUDE.items() if "amplitude_size" in each.dims]
-    record = {name: sweep[name.removeprefix("amplitude_")].values for name in names}
+    record = {name: sweep[name.removeprefix("amplitude_")].values for name in schema.OVER_SIZES}
     gaps = [
         f"At size {size:g}, {f'a run ended with {error}' if error else 'the runs show no onset'}."
         for size, error, onset in zip(
