@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,14 +29,16 @@ _OF_STEP = 0.2
 
 
 class Cases:
-    """Cases that differ only in numbers. `equations` are the first one's.
+    """Cases that differ only in numbers. `changes` made each, and `equations` are the first's.
 
     `params` has the graph's parameters over (parameter, case). A method takes `args` over
     (argument, case), for the cases in `among`.
     """
 
-    def __init__(self, model: Model, cases: Sequence[Case]) -> None:
-        self.model, self.cases = model, cases
+    def __init__(
+        self, model: Model, cases: Sequence[Case], changes: Sequence[Mapping[str, Any]]
+    ) -> None:
+        self.model, self.cases, self._changes = model, cases, changes
         self.equations = TrimEquations(model, cases[0])
         self.evaluate = evaluate = self.equations.evaluate
         graph = evaluate.graph
@@ -113,11 +115,20 @@ class Cases:
         found, wanted = self.results(beside, among), np.full(results.shape[::-1], np.nan)
         for row, case, at in zip(wanted, among.tolist(), beside.T.tolist(), strict=True):
             try:
-                row[:] = run_plain(self.model, at, self.model._typed(self.cases[case].params))[0]
+                row[:] = run_plain(self.model, at, self._params_set_up(case))[0]
             except Exception:  # The careful path will meet this again, and report it.
                 continue
         allowed = _OF_CHANGE * np.abs(found - results) + roundoff
         return (np.abs(found - wanted.T) <= allowed).all(axis=0)
+
+    def _params_set_up(self, case: int) -> Mapping[str, Any]:
+        """A case's parameters, after running its `setup` again.
+
+        That may have left a gain in an object or a file, where a later case's has replaced it.
+        """
+        model = self.model
+        own = model._case(self._changes[case]) if model.setup else self.cases[case]
+        return model._typed(own.params)
 
     def have_counters(self, args: Array, results: Array, among: Array) -> Array:
         """For each case, whether a drifting state moves at a rate that the loop has no say in."""

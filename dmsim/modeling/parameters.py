@@ -88,11 +88,19 @@ def after_setup(
 ) -> tuple[dict[str, Any], frozenset[str]]:
     """The parameters with the new values that `setup` returns, and the names that it may read."""
     log = ParameterLog(copy_of_data(params))
-    derived = setup(as_signals(log))
+    signals, before = as_signals(log), {n: content_key(v, []) for n, v in dict.items(log)}
+    derived = setup(signals)
     if not isinstance(derived, Mapping):
         raise InputError(
             f"setup must return a dict of new values for parameters, not {type(derived).__name__}."
         )
+    # Read in this way, the values do not count as read by setup.
+    for name, value in object.__getattribute__(signals, "__dict__").items():
+        if name in before and name not in derived and content_key(value, []) != before[name]:
+            raise InputError(
+                f"setup changes the parameter {name!r} in `p`, where the model would not see that."
+                " Return its new value, or work on a copy."
+            )
     try:
         check_names("parameter", derived, with_entries(params))
         found = changed(params, copy_of_data(dict(derived)))  # It may fill the same array again.

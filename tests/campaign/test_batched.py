@@ -125,8 +125,8 @@ def test_switches_arrays_inputs_and_setup():
         assert record["alpha"][0] == pytest.approx(true_alpha(gain))
 
 
-@pytest.mark.parametrize("place", ["array", "dict", "parameter's object", "outside object"])
-def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place):
+@pytest.mark.parametrize("place", ["array", "dict", "parameter's object", "outside object", "file"])
+def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place, tmp_path):
     class Law:
         gain = 1.0
 
@@ -136,15 +136,37 @@ def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place)
         "dict": (table, lambda p: p.kept["gain"]),
         "parameter's object": (law, lambda p: p.kept.gain),
         "outside object": (None, lambda p: law.gain),
+        "file": (None, lambda p: float((tmp_path / "gain").read_text())),
     }[place]
 
     def setup(p):
         array[0] = table["gain"] = law.gain = p.gain
+        (tmp_path / "gain").write_text(str(p.gain))
         return {"kept": kept}
 
+    (tmp_path / "gain").write_text("1")
     sweep, params = {"gain": [3, 0.5, 4]}, {"kept": kept}
     found = lag(lambda angle, p: -read(p) * angle, sweep, params=params, setup=setup).compared()
-    assert len(found) == (0 if "object" in place else 3)
+    assert len(found) == (3 if place in ("array", "dict") else 1)
+
+
+def test_a_cached_helper_of_a_model_object_shares_the_models_globals():
+    script = """
+import functools
+current = {"gain": 1.0}
+@functools.cache
+def gain(depth=1):
+    return gain(0) if depth else current["gain"]
+def setup(p):
+    current["gain"] = p.gain
+    gain.cache_clear()
+    return {}
+law = lambda angle, p: -gain() * angle
+"""
+    exec(script, scope := {"__name__": "__main__"})
+    both = lag(scope["law"], {"gain": [3, 0.5]}, setup=scope["setup"])
+    statuses = [analyse(both.model, both.wanted, point)["status"] for point in both.points]
+    assert statuses == ["ok", "unstable"]
 
 
 @pytest.mark.filterwarnings("ignore::dmsim.SlowPathWarning")

@@ -254,3 +254,14 @@ def test_a_quaternion_may_be_split_or_be_an_estimate():
     true = [np.sqrt(7) / 4, 0.75, 0, 0]
     assert op.states["estimate"] == approx(true) and op.states["scalar"] == approx(true[0])
     assert not dmsim.disk_margin(dmsim.linearize(op), "torque[0]").notes
+
+
+@pytest.mark.parametrize("edit", ["p.k = 2.0", "p.law['k'] = 2.0", "p.gains[0] = 2.0"])
+def test_an_edit_that_setup_does_not_return_is_refused(edit):
+    def setup(p):
+        exec(edit)
+        return {}
+
+    params = {"k": 1.0, "law": {"k": 1.0}, "gains": np.ones(2)}
+    with pytest.raises(dmsim.InputError, match="setup changes the parameter.*Return its new value"):
+        dmsim.trim(dmsim.Model(lambda x, u, p, tap: {"a": -x.a}, {"a": 0}, {}, params, setup=setup))

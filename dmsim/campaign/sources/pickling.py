@@ -6,8 +6,9 @@ import hashlib
 import io
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from types import CodeType
 from typing import Any
 
@@ -17,6 +18,7 @@ from dmsim._errors import InputError
 from dmsim.campaign.sources.loading import is_users
 
 _CLASS_TOKEN = re.compile(r"[0-9a-f]{32}")
+_CACHED: Any = type(lru_cache(print))
 
 
 @contextmanager
@@ -37,7 +39,22 @@ def _users_code_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-class _Hasher(cloudpickle.Pickler):
+def _cached_anew(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    return lru_cache(**options)(function)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends the user's cached functions by value too. By name they would keep other globals."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CACHED) and (
+            value.__module__ == "__main__" or is_users(sys.modules.get(value.__module__))
+        ):
+            return _cached_anew, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+class _Hasher(_Pickler):
     """Pickles without what differs between two sessions that define the same model."""
 
     def persistent_id(self, value: Any) -> Any:
@@ -76,7 +93,7 @@ def _dump(model: Any, pickler: type[cloudpickle.Pickler]) -> bytes:
 
 
 def pickle_model(model: Any) -> bytes:
-    return _dump(model, cloudpickle.Pickler)
+    return _dump(model, _Pickler)
 
 
 def hash_model(model: Any) -> str:

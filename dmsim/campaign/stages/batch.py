@@ -24,7 +24,6 @@ from dmsim.modeling.named import Case
 from dmsim.modeling.operating_point import evaluator_at
 from dmsim.modeling.parameters import is_array
 from dmsim.modeling.quaternions import quaternions
-from dmsim.modeling.tracing.cache import Snapshot
 from dmsim.modeling.tracing.contents import content_key
 from dmsim.modeling.tracing.graph import swept_parameters
 from dmsim.results.records import Batch
@@ -48,7 +47,8 @@ def _may_suit(model: Model, wanted: MarginSettings, points: Sequence[CasePoint])
     if not model.setup or not all(type(value) is float for value in points[0].params.values()):
         return True
     try:
-        Cases(model, [model._case({**wanted.fixed, **points[0].params})])
+        changes = {**wanted.fixed, **points[0].params}
+        Cases(model, [model._case(changes)], [changes])
     except Exception as error:  # The case itself may be at fault.
         return not isinstance(error, UnsuitedError)
     return True
@@ -61,9 +61,11 @@ def _of_group(
     places: Array,
     cases: Sequence[Case],
 ) -> Iterator[Batch]:
+    own = [points[k] for k in places]
+    changes = [{**wanted.fixed, **point.params} for point in own]
     try:
         with np.errstate(all="ignore"):
-            found = list(_analysed(Cases(model, cases), wanted, [points[k] for k in places]))
+            found = list(_analysed(Cases(model, cases, changes), wanted, own))
     except UnsuitedError:
         return
     except Exception:
@@ -79,36 +81,25 @@ def _of_group(
 def _alike(
     model: Model, wanted: MarginSettings, points: Sequence[CasePoint]
 ) -> list[tuple[list[int], list[Case]]]:
-    """The cases in groups that share their switches, and so their graph.
-
-    There are none if `setup` changes anything that the function reads beside its parameters. Every
-    case would then be analysed with what the last one's `setup` had left there.
-    """
+    """The cases in groups that share their switches, and so their graph."""
     groups: dict[object, tuple[list[int], list[Case]]] = {}
-    snapshots: dict[object, Snapshot] = {}
     for place, point in enumerate(points):
         try:
             case = model._case({**wanted.fixed, **point.params})
             model._taps_at(case.params)
         except Exception:  # The model's own `setup` may fail in any way.
             continue
-        objects: list[Any] = []
         key = tuple(
             value.shape
             if is_array(value) and _may_vary(model, name, value)
-            else content_key(value, objects)
+            else content_key(value, [])
             for name, value in case.params.items()
             if type(value) is not float or name in model._integers
         )
-        if model.setup:
-            if key not in snapshots:
-                snapshots[key] = Snapshot(model.function, objects)
-            if snapshots[key].opaque or snapshots[key].changed:
-                return []
         places, cases = groups.setdefault(key, ([], []))
         places.append(place)
         cases.append(case)
-    return [] if any(each.changed for each in snapshots.values()) else list(groups.values())
+    return list(groups.values())
 
 
 def _may_vary(model: Model, name: str, value: Array) -> bool:

@@ -145,7 +145,7 @@ class Snapshot:
             names = names_in(function.__code__)
             self._names |= names
             self._watch_keys(scope, names & scope.keys())
-            self._follow([function.__defaults__, function.__kwdefaults__])
+            self._follow([function.__defaults__, function.__kwdefaults__, vars(function)])
 
     def _visit_object(self, value: Any) -> None:
         kind = type(value)
