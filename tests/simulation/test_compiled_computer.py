@@ -169,7 +169,9 @@ def test_a_run_that_breaks_down_ends_as_it_does_one_by_one(
     found, wanted, single = both_ways(lambda: dmsim.simulate(op, 8.0, initial={"y": 1, "lag": 1}))
     assert found.ending == wanted.ending == ending and single < len(wanted.time)
     assert found.y.values == approx(wanted.y.values, rel=1e-3, abs=1e-6)
-    assert capfd.readouterr() == ("", "")
+    out, err = capfd.readouterr()
+    # In older versions of SciPy, LSODA is Fortran code that reports a stall itself.
+    assert not err and (not out or out.startswith(" lsoda--"))
 
 
 @pytest.mark.parametrize("sampled", [[], ["q"]])
