@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim.batched.cases import Cases
-from dmsim.linear.arrays import Array, balancing
+from dmsim.linear.arrays import Array, balancings
 from dmsim.modeling import jacobian
 from dmsim.modeling.differences import ROUNDOFF
 from dmsim.modeling.linearization import RINGING
@@ -112,7 +112,7 @@ def _over_sample(slopes: Array, continuous: Array, held: Array, points: int, dt:
     system[:, n:][:, held] = passed[:, n:][:, held]
 
     rates = slopes * np.append(continuous, np.zeros(size - n))[:, None] * dt
-    scales = np.array([balancing(each) for each in rates])
+    scales = balancings(rates)
     ratios = scales[:, None] / scales[:, :, None]
     # Masking keeps exact zeros exact: they show which states the points cannot move.
     transition = linalg.expm(rates * ratios) / ratios * reachabilities(rates)

@@ -10,7 +10,7 @@ import numpy as np
 from dmsim.batched.linearization import reachabilities
 from dmsim.linear import poles as careful
 from dmsim.linear import response, stability
-from dmsim.linear.arrays import EPS, Array, balancing, diagonal
+from dmsim.linear.arrays import EPS, Array, balancings, diagonal
 from dmsim.linear.band import warp
 
 # A pole is clear of a threshold, on which the careful path must decide, by this share.
@@ -20,6 +20,12 @@ CLEAR = 1e-6
 _OFF_ORIGIN, _SIGNED = 1e-6, 1e-10
 # Rounding cannot move a pole across the boundary from this share of A's size away.
 _SAFE = 1e-4
+
+
+def reciprocals(values: Array) -> tuple[Array, Array]:
+    """1/z and |1/z|², in half the time of a complex division."""
+    squared = 1 / (np.square(values.real) + np.square(values.imag))
+    return values.conj() * squared, squared
 
 
 class Fractions(NamedTuple):
@@ -96,7 +102,7 @@ class Modes:
         if dt:
             diagonal(system)[:, :k] -= 1.0
             system[:, :k] /= dt
-        scales = np.array([balancing(each) for each in system])
+        scales = balancings(system)
         system *= scales[:, None] / scales[:, :, None]
         a = system[:, :k, :k]
         size = np.abs(a).max(axis=(1, 2))[:, None]

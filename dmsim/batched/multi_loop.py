@@ -170,12 +170,12 @@ def _above(matrix: Fractions, pieces: Intervals, level: Array, scales: Array, to
     Each interval has a scaling of its own, which its parts inherit.
     """
     count, size = scales.shape
-    starts, heights, extra = np.full(count, np.nan), np.zeros(count), scales[pieces.rows].T
+    starts, heights, extra = np.full(count, np.nan), np.zeros(count), scales.T.take(pieces.rows, 1)
     for cuts in range(_MOST_CUTS + 1):
         # μ is below the spectral radius of any matrix that bounds M entry by entry.
         entries = (np.abs(pieces.terms).sum(axis=0) + pieces.error).reshape(size, size, -1)
         left = ~scaling.has_positive_pivots(np.eye(size)[..., None] * level[pieces.rows] - entries)
-        pieces, extra = pieces.where(left), extra[:, left]
+        pieces, extra = pieces.where(left), extra.compress(left, 1)
 
         # The norm is convex, so it is below the level if it is so at each Bézier point.
         own = scaling.balancing_scales(pieces.terms[0].reshape(size, size, -1)) * extra
@@ -185,10 +185,10 @@ def _above(matrix: Fractions, pieces: Intervals, level: Array, scales: Array, to
         hull = (_BEZIER @ terms.reshape(TERMS, -1).view(float)).view(complex)
         hull = hull.reshape(TERMS, size, size, -1).transpose(1, 2, 0, 3)
         left = scaling.norm_is_below(hull, room).sum(axis=0) < TERMS
-        pieces, extra = pieces.where(left), extra[:, left]
+        pieces, extra = pieces.where(left), extra.compress(left, 1)
 
         # An interval whose middle is too high needs a better scaling, or else holds a higher peak.
-        middles = terms[0][:, left].reshape(size, size, -1)
+        middles = terms[0].compress(left, 1).reshape(size, size, -1)
         nearly = level[pieces.rows] * (1 - 0.3 * tol)
         if (high := np.flatnonzero(~scaling.norm_is_below(middles, nearly))).size:
             stack = np.ascontiguousarray(middles[..., high].transpose(2, 0, 1))
@@ -203,6 +203,6 @@ def _above(matrix: Fractions, pieces: Intervals, level: Array, scales: Array, to
         starts[stuck.rows] = _middles(stuck)
         if not (left := np.isnan(starts[pieces.rows])).any():
             break
-        pieces, extra = pieces.where(left), extra[:, left].repeat(3, axis=1)
+        pieces, extra = pieces.where(left), extra.compress(left, 1).repeat(3, axis=1)
         pieces = intervals(matrix, pieces.rows, pieces.edges(3))
     return starts

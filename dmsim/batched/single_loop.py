@@ -60,7 +60,7 @@ class SingleLoops:
 
     def __init__(self, diagonal: Fractions, dt: float, low: float) -> None:
         cases, points = diagonal.direct.shape
-        self.dt, self.count = dt, cases * points
+        self.dt, self.count, self._diagonal = dt, cases * points, diagonal
         self._single = Fractions(
             diagonal.direct.T.reshape(-1, 1),
             diagonal.residues.transpose(2, 0, 1).reshape(self.count, -1, 1),
@@ -187,10 +187,10 @@ class SingleLoops:
 
         Those are the crossovers along an arc in the right half-plane.
         """
-        arc = np.broadcast_to(
-            self._low * np.exp(1j * crossovers._ARC), (len(rows), len(crossovers._ARC))
-        )
-        values = self._single.of(rows).at(arc)[..., 0]
+        points, cases = np.divmod(rows, len(self._diagonal.poles))
+        cases, places = np.unique(cases, return_inverse=True)
+        arc = self._low * np.exp(1j * crossovers._ARC)
+        values = self._diagonal.of(cases).at(arc[None])[places, :, points]
 
         def crossings(part: Array) -> _Crossings:
             row, k = np.nonzero(part[:, 1:] * part[:, :-1] < 0)

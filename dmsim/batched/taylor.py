@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.batched.modes import Fractions
+from dmsim.batched.modes import Fractions, reciprocals
 from dmsim.linear.arrays import Array
 
 TERMS = 6
 POWERS = np.arange(float(TERMS))
 # The rounding error of a sum of partial fractions, as a share of its terms.
 _ROUNDING = 1e-14
-# Cases are taken this many at a time, so that the work stays in the processor's cache.
-_AT_ONCE = 600
+# Intervals are taken this many at a time, so that the work stays in the processor's cache.
+_AT_ONCE = 1000
 
 
 class Intervals(NamedTuple):
@@ -37,7 +37,10 @@ class Intervals(NamedTuple):
     ratio: Array
 
     def where(self, chosen: Array) -> Intervals:
-        return Intervals(*(each[..., chosen] for each in self))
+        """Those that a mask or a list of places picks."""
+        # Unlike indexing, `take` leaves the intervals side by side in memory.
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return Intervals(*(each.take(places, axis=-1) for each in self))
 
     @property
     def at_end(self) -> Array:
@@ -70,55 +73,67 @@ def spread(low: Array, high: Array, count: int) -> Array:
 def intervals(fractions: Fractions, rows: Array, edges: Array) -> Intervals:
     """The polynomials of these rows of `fractions`, between `edges` over (row, edge)."""
     each, entries = edges.shape[1] - 1, fractions.direct.shape[1]
+    low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
     terms = np.empty((TERMS, entries, len(rows), each), complex)
     error, ratio = np.empty(terms.shape[1:]), np.empty(terms.shape[2:])
+    speeds = np.abs(fractions.poles[rows].T, order="C")
+    maps = _ratio(low, high, speeds.min(axis=0).repeat(each), speeds.max(axis=0).repeat(each))
+    maps = maps.reshape(4, len(rows), each)
     for first in range(0, len(rows), step := max(_AT_ONCE // each, 1)):
         some = slice(first, first + step)
-        found = _series(fractions.of(rows[some]), edges[some, :-1], edges[some, 1:])
-        terms[:, :, some], error[:, some], ratio[some] = found
-    ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        direct, residues, poles = fractions.of(rows[some])
+        series, tails, ratio[some] = _series(poles, *maps[:, some])
+        terms[:, :, some] = _summed(residues, series)
+        terms[0, :, some] += direct.T[..., None]
+        error[:, some] = _summed(np.abs(residues), tails[None])[0]
     terms, error = terms.reshape(TERMS, entries, -1), error.reshape(entries, -1)
-    return Intervals(rows.repeat(each), *ends, terms, error, ratio.ravel())
+    return Intervals(rows.repeat(each), low, high, terms, error, ratio.ravel())
 
 
-def _series(fractions: Fractions, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    direct, residues, poles = fractions
-    alpha, beta, gamma, delta = (each[..., None] for each in _ratio(low, high, np.abs(poles)))
-    poles = poles[:, None]
-    reciprocal = 1 / (1j * alpha - poles * gamma)
-    ratio = (poles * delta - 1j * beta) * reciprocal
-    series = np.empty((len(low), TERMS, *ratio.shape[1:]), complex)
-    np.multiply(reciprocal, gamma, out=series[:, 0])
-    np.multiply(reciprocal, delta + gamma * ratio, out=series[:, 1])
+def _series(
+    poles: Array, alpha: Array, beta: Array, gamma: Array, delta: Array
+) -> tuple[Array, Array, Array]:
+    """The terms of each 1/(jω − p), over (power, pole, row, interval), and a bound on the rest.
+
+    Third comes each interval's largest ratio of one term to the last.
+    """
+    poles = poles.T.repeat(alpha.shape[1], axis=1).reshape(-1, *alpha.shape)
+    reciprocal, squared = reciprocals(1j * alpha - poles * (gamma + 0j))
+    ratio, slope = (poles * (delta + 0j) - 1j * beta) * reciprocal, alpha * delta - beta * gamma
+    series = np.empty((TERMS, *poles.shape), complex)
+    np.multiply(reciprocal, gamma + 0j, out=series[0])
+    np.multiply(reciprocal * reciprocal, 1j * slope, out=series[1])
     for power in range(2, TERMS):
-        np.multiply(series[:, power - 1], ratio, out=series[:, power])
-    terms = series.reshape(len(low), -1, poles.shape[2]) @ residues
-    terms = terms.reshape(len(low), TERMS, low.shape[1], -1)
-    terms[:, 0] += direct[:, None]
-    size, first = np.abs(ratio), np.abs(series[:, 1])
-    tail = np.abs(series[:, -1]) * size / np.maximum(1 - size, 1e-30)
-    error = (tail + _ROUNDING * (first + np.abs(series[:, 0]))) @ np.abs(residues)
-    return terms.transpose(1, 3, 0, 2), error.transpose(2, 0, 1), size.max(axis=2)
+        np.multiply(series[power - 1], ratio, out=series[power])
+    size = np.abs(ratio)
+    rest = np.abs(series[-1]) * size / np.maximum(1 - size, 1e-30)
+    rounding = _ROUNDING * gamma * np.sqrt(squared) + _ROUNDING * np.abs(slope) * squared
+    return series, rest + rounding, size.max(axis=0)
 
 
-def _ratio(low: Array, high: Array, speeds: Array) -> tuple[Array, Array, Array, Array]:
-    """α, β, γ and δ for each interval.
+def _summed(residues: Array, series: Array) -> Array:
+    """Over (power, entry, row, interval): the sum of the poles' series, each times its residue."""
+    if residues.shape[2] == 1:  # So many small products of matrices would be slower.
+        weights = residues[..., 0].T.repeat(series.shape[3], axis=1).reshape(series.shape[1:])
+        return (series * weights).sum(axis=1)[:, None]
+    return (residues.swapaxes(1, 2).copy() @ series.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def _ratio(low: Array, high: Array, slowest: Array, fastest: Array) -> Array:
+    """α, β, γ and δ for each interval, whose row has poles between these speeds.
 
     Below all the poles a response is nearly a polynomial in ω, and above them one in 1/ω. Among
     them the interval is centred on a logarithmic scale.
     """
-    below, above = high < speeds.min(axis=1)[:, None], low > speeds.max(axis=1)[:, None]
+    below, above = high < slowest, low > fastest
     centre = np.where(above, 2 * low * high / (low + high), np.sqrt(low * high))
     centre = np.where(below, (low + high) / 2, centre)
     delta = (2 * centre - low - high) / np.maximum(high - low, 1e-300)
     beta = centre - low * (1 - delta)
     start, end = low == 0, high == np.inf
-    return (
-        np.where(start, 0.0, np.where(end, low, centre)),
-        np.where(start, high, np.where(end, 0.0, beta)),
-        np.where(end, 0.0, 1.0),
-        np.where(start, 0.0, np.where(end, 1.0, delta)),
-    )
+    alpha = np.where(start, 0.0, np.where(end, low, centre))
+    beta = np.where(start, high, np.where(end, 0.0, beta))
+    return np.array([alpha, beta, ~end, np.where(start, 0.0, np.where(end, 1.0, delta))])
 
 
 def conjugate_product(first: Array, second: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmsim.batched.modes import Fractions
+from dmsim.batched.modes import Fractions, reciprocals
 from dmsim.batched.taylor import POWERS, Intervals, conjugate_product, intervals
 from dmsim.linear.arrays import Array
 from dmsim.margins.crossovers import FARTHEST_LIMIT
@@ -193,11 +193,12 @@ def _polished(
 
 def with_slopes(single: Fractions, rows: Array, frequencies: Array) -> tuple[Array, Array, Array]:
     """S of these rows, each at its own finite frequency, and its first two derivatives."""
-    reciprocal = 1 / (1j * frequencies[:, None] - single.poles[rows])
-    terms = single.residues[rows, :, 0] * reciprocal
-    value = terms.sum(axis=1) + single.direct[rows, 0]
-    terms *= reciprocal
-    return value, -1j * terms.sum(axis=1), -2 * (terms * reciprocal).sum(axis=1)
+    reciprocal = reciprocals(1j * frequencies[:, None] - single.poles.take(rows, axis=0))[0]
+    terms, sums = single.residues[..., 0].take(rows, axis=0), []
+    for _ in range(3):
+        terms *= reciprocal
+        sums.append(np.einsum("ij->i", terms))
+    return sums[0] + single.direct[rows, 0], -1j * sums[1], -2 * sums[2]
 
 
 def _shifted(pieces: Intervals, shift: float) -> Array:

@@ -69,10 +69,15 @@ def diagonal(matrices: Array) -> Array:
 
 def balancing(matrix: Array) -> Array:
     """Powers of two d such that matrix[i, j]·d[j]/d[i] has rows and columns of like size."""
+    return balancings(matrix[None])[0]
+
+
+def balancings(stack: Array) -> Array:
+    """`balancing` of each matrix of a stack."""
     # LAPACK counts the diagonal, which no scaling changes, and so would stop early.
-    couplings = np.array(matrix, order="F")
-    diagonal(couplings)[:] = 0.0
-    return lapack.dgebal(couplings, scale=1, permute=0, overwrite_a=1)[3]
+    columns = stack.swapaxes(1, 2).copy()
+    diagonal(columns)[:] = 0.0
+    return np.array([lapack.dgebal(each.T, scale=1, overwrite_a=1)[3] for each in columns])
 
 
 def balanced(matrix: Array) -> Array:

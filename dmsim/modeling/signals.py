@@ -101,6 +101,8 @@ def check_name(kind: str, name: object) -> None:
 
 def number(value: Any, what: str) -> float:
     """One real number, or an error."""
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     if not isinstance(value, numbers.Real):
