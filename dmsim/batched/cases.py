@@ -13,6 +13,7 @@ from dmsim.linear.arrays import Array
 from dmsim.modeling.blocks import LinearBlock
 from dmsim.modeling.model import Model
 from dmsim.modeling.named import Case
+from dmsim.modeling.taps import Taps
 from dmsim.modeling.tracing.evaluation import SHIFT, small_shift
 from dmsim.modeling.tracing.graph import Graph, run_plain
 from dmsim.modeling.trim_equations import TrimEquations
@@ -115,11 +116,19 @@ class Cases:
         found, wanted = self.results(beside, among), np.full(results.shape[::-1], np.nan)
         for row, case, at in zip(wanted, among.tolist(), beside.T.tolist(), strict=True):
             try:
-                row[:] = run_plain(self.model, at, self._params_set_up(case))[0]
+                values, tap = run_plain(self.model, at, self._params_set_up(case))
+                if self._is_timed_alike(tap):
+                    row[:] = values
             except Exception:  # The careful path will meet this again, and report it.
                 continue
         allowed = _OF_CHANGE * np.abs(found - results) + roundoff
         return (np.abs(found - wanted.T) <= allowed).all(axis=0)
+
+    def _is_timed_alike(self, tap: Taps) -> bool:
+        """Whether a call has the first case's holds and no delay, which its results do not show."""
+        if not (tap.periods or tap.delays or self.graph.has_timing):
+            return True
+        return tap.periods == self.evaluate._nominal_taps.periods and not any(tap.delays.values())
 
     def _params_set_up(self, case: int) -> Mapping[str, Any]:
         """A case's parameters, after running its `setup` again.

@@ -12,6 +12,7 @@ import numpy as np
 from dmsim._errors import InputError, check_names, unknown_name
 from dmsim._names import entry_names, parse_entry
 from dmsim.modeling.parameter_log import ParameterLog, as_signals
+from dmsim.modeling.shared_objects import SharedObjects
 from dmsim.modeling.signals import number
 from dmsim.modeling.tracing.contents import content_key, copy_of_data
 
@@ -90,8 +91,18 @@ def after_setup(
 ) -> tuple[dict[str, Any], frozenset[str]]:
     """The parameters with the new values that `setup` returns, and the names that it may read."""
     log = ParameterLog(copy_of_data(params))
-    signals, before = as_signals(log), {n: content_key(v, []) for n, v in dict.items(log)}
-    derived = setup(signals)
+    objects = {name: list[Any]() for name in params}
+    before = {name: content_key(value, objects[name]) for name, value in dict.items(log)}
+    shared = {name: SharedObjects(each) for name, each in objects.items() if each}
+    try:
+        derived = setup(signals := as_signals(log))
+    finally:
+        edited = [name for name, each in shared.items() if each.undo_edits()]
+    if edited:
+        raise InputError(
+            f"setup edits an object in the parameter {edited[0]!r}, which every case shares. Edit"
+            " a copy, from copy.deepcopy, and return that."
+        )
     if not isinstance(derived, Mapping):
         raise InputError(
             f"setup must return a dict of new values for parameters, not {type(derived).__name__}."

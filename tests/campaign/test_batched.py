@@ -1,5 +1,6 @@
 """Many cases at once, against the careful path and against closed forms."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -125,7 +126,7 @@ def test_switches_arrays_inputs_and_setup():
         assert record["alpha"][0] == pytest.approx(true_alpha(gain))
 
 
-@pytest.mark.parametrize("place", ["array", "dict", "parameter's object", "outside object", "file"])
+@pytest.mark.parametrize("place", ["array", "dict", "returned object", "outside object", "file"])
 def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place, tmp_path):
     class Law:
         gain = 1.0
@@ -134,7 +135,7 @@ def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place,
     kept, read = {
         "array": (array, lambda p: p.kept[0]),
         "dict": (table, lambda p: p.kept["gain"]),
-        "parameter's object": (law, lambda p: p.kept.gain),
+        "returned object": (law, lambda p: p.kept.gain),
         "outside object": (None, lambda p: law.gain),
         "file": (None, lambda p: float((tmp_path / "gain").read_text())),
     }[place]
@@ -145,9 +146,35 @@ def test_a_setup_that_fills_the_same_object_again_gives_each_case_its_own(place,
         return {"kept": kept}
 
     (tmp_path / "gain").write_text("1")
-    sweep, params = {"gain": [3, 0.5, 4]}, {"kept": kept}
+    sweep, params = {"gain": [3, 0.5, 4]}, {"kept": copy.deepcopy(kept)}
     found = lag(lambda angle, p: -read(p) * angle, sweep, params=params, setup=setup).compared()
     assert len(found) == (3 if place in ("array", "dict") else 1)
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        ({}, {"delay": 0.1}),
+        ({"delay": 0.0}, {"delay": 0.1}),
+        ({}, {"hold": True}),
+        ({"hold": True}, {}),
+        ({"period": 0.05}, {"period": 0.1}),
+    ],
+)
+def test_a_case_whose_setup_keeps_other_timing_outside_the_parameters_is_not_batched(usual, odd):
+    kept = {"timing": usual}
+
+    def loop(x, u, p, tap):
+        seen = tap("seen", x.angle, **kept["timing"])
+        return {"angle": x.angle + tap("command", -p.gain * seen, hold=True) - seen}
+
+    def setup(p):
+        kept["timing"] = odd if p.gain == 3 else usual
+        return {}
+
+    model = dmsim.Model(loop, {"angle": 0.0}, params={"gain": 2.0}, dt=0.05, setup=setup)
+    both = Both(dmsim.Campaign(model, sweep={"gain": [2, 3, 4]}, margins={"points": ["command"]}))
+    assert set(both.compared()) == {0, 2}
 
 
 def test_a_cached_helper_of_a_model_object_shares_the_models_globals():
@@ -221,7 +248,8 @@ def test_a_polynomial_is_within_its_bound_of_the_response(seed):
     response = Fractions(np.ones((1, 1)), residues, poles)
     edges = np.r_[0, np.geomspace(0.02, 50, 30), np.inf][None]
     pieces, tau = taylor.intervals(response, np.zeros(1, int), edges), np.linspace(-1, 1, 20)
-    alpha, beta, gamma, delta = taylor._ratio(edges[:, :-1], edges[:, 1:], np.abs(poles))
+    speeds = np.abs(poles).min(), np.abs(poles).max()
+    alpha, beta, gamma, delta = taylor._ratio(edges[:, :-1], edges[:, 1:], *speeds)
     frequencies = (alpha.T + beta.T * tau) / (gamma.T + delta.T * tau)
     np.testing.assert_allclose(frequencies[1:-1, [0, -1]], np.c_[edges[0, 1:-2], edges[0, 2:-1]])
     exact = response.at(1j * frequencies.reshape(1, -1)).reshape(frequencies.shape)

@@ -1,5 +1,8 @@
 """Vectors, matrices, `setup`, quaternions and points that are taken as given."""
 
+import collections
+import functools
+
 import control
 import numpy as np
 import pytest
@@ -265,3 +268,57 @@ def test_an_edit_that_setup_does_not_return_is_refused(edit):
     params = {"k": 1.0, "law": {"k": 1.0}, "gains": np.ones(2)}
     with pytest.raises(dmsim.InputError, match="setup changes the parameter.*Return its new value"):
         dmsim.trim(dmsim.Model(lambda x, u, p, tap: {"a": -x.a}, {"a": 0}, {}, params, setup=setup))
+
+
+class Law:
+    def __init__(self):
+        self.k, self.gains, self.table, self.rows = 1.0, np.ones(2), {"k": 1.0}, [[1.0]]
+        self.spare = None
+
+    @functools.cached_property
+    def twice(self):
+        return 2 * self.k
+
+
+def with_shared_objects(code):
+    def setup(p):
+        if p.slow:
+            exec(code)
+        return {"law": p.law, "pair": p.pair, "block": p.block, "laws": p.laws}
+
+    def loop(x, u, p, tap):
+        total = p.law.k + p.law.gains[0] + p.law.table["k"] + p.law.rows[0][0] + p.laws["a"].k
+        return {"a": total + p.pair.gains[0] + p.block.D[0, 0] - x.a}
+
+    pair = collections.namedtuple("Pair", "gains")(np.ones(1))
+    params = {"law": Law(), "pair": pair, "block": control.ss(-1, 1, 1, 1), "laws": {"a": Law()}}
+    return dmsim.Model(loop, {"a": 0}, {}, params | {"slow": False}, setup=setup)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "p.law.k = 2.0",
+        "del p.law.k",
+        "p.law.gains[0] = 2.0",
+        "p.law.gains = p.law.gains / 2",
+        "p.law.table['k'] = 2.0",
+        "p.law.rows[0][0] = 2.0",
+        "p.laws['a'].k = 2.0",
+        "p.pair.gains[0] = 2.0",
+        "p.block.D[:] /= 2",
+        "p.law.k = 2.0; 1 / 0",
+    ],
+)
+def test_an_edit_of_an_object_that_cases_share_is_refused_and_reaches_no_other_case(edit):
+    model = with_shared_objects(edit)
+    with pytest.raises((dmsim.InputError, ZeroDivisionError), match="every case shares|by zero"):
+        dmsim.trim(model, slow=True)
+    assert dmsim.trim(model).states["a"] == approx(7)
+
+
+@pytest.mark.parametrize(
+    "use", ["p.law.twice", "p.law.spare = 3", "p.law.k = 1.0", "p.block.dynamics(0, [0], [0])"]
+)
+def test_using_a_shared_object_or_filling_its_cache_is_no_edit(use):
+    assert dmsim.trim(with_shared_objects(use), slow=True).states["a"] == approx(7)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from dmsim._errors import InputError, listing, unknown_name
-from dmsim.adapters.matlab.matrices import bears_on_matrices, check_count, forms_in
+from dmsim.adapters.matlab.matrices import (
+    bears_on_matrices,
+    check_count,
+    forms_in,
+    is_timing,
+    may_be_timing,
+)
 from dmsim.adapters.matlab.without_objects import Undecoded, list_variables, load_variables
 
 try:
@@ -119,7 +124,7 @@ class _File:
         if name in self.matrices:
             return Chosen(name, None, _plain(self.decoded(self.plain)))
         top = name.split(".")[0]
-        value = self.decoded([top])[top] if top in self.classes else None
+        value: Any = self.decoded([top])[top] if top in self.classes else None
         models = dict(_models_in(top, value, request.gains))
         if name not in models:
             known = [*self.objects, *self.matrices, *self._nested("struct", "cell")]
@@ -135,11 +140,10 @@ class _File:
         others = {letter for form in forms_in(self.plain) for letter in (*form, "d", "e")}
         names = [n for n in self.plain if self.classes[n] != "struct" and n.lower() not in others]
         beside = self.decoded([each for each in names if each != name])
-        if is_gain and "." in name:  # So does one in the struct that holds the gain.
-            holder = reduce(lambda each, field: each.flat[0][field], name.split(".")[1:-1], value)
-            fields = {field: holder.flat[0][field] for field in holder.dtype.names}
-            del fields[name.rpartition(".")[2]]
-            beside |= {k: v for k, v in fields.items() if bears_on_matrices(k, np.size(v))}
+        for step in name.split(".")[1:]:  # So does one in each struct on the way to it.
+            fields = {field: value.flat[0][field] for field in value.dtype.names}
+            value = fields.pop(step)
+            beside |= {k: v for k, v in fields.items() if _bears_on_timing(k, v)}
         return Chosen(name, _plain(models[name]), _plain(beside))
 
     def _nested(self, *kinds: str) -> dict[str, Any]:
@@ -155,7 +159,8 @@ class _File:
             names = names or [*nested, *self._nested("cell")]
         if not names and gains:
             matrices = [n for n in self.of_class(*_NUMERIC) if len(self.shapes[n]) == 2]
-            names = matrices if len(self.classes) == 1 else []
+            lone = len(self.classes) == 1
+            names = [name for name in matrices if lone and not is_timing(name)]
         if len(names) > 1:
             raise InputError(
                 f"it holds several models, {listing(names)}. Choose one with --variable (from "
@@ -168,6 +173,12 @@ class _File:
                 f"found neither a model object, nor A, B, C and D, nor num and den. {held}{gain}"
             )
         return names[0]
+
+
+def _bears_on_timing(name: str, value: Any) -> bool:
+    """Whether a struct's field may be a sample time or a delay."""
+    is_struct = isinstance(value, np.ndarray) and value.dtype.names
+    return not is_struct and not _is_object(value) and may_be_timing(name, np.size(value))
 
 
 def _is_object(value: Any) -> bool:

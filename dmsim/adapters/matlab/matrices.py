@@ -17,9 +17,10 @@ from dmsim.linear.realization import MAX_STATES
 MOST_NUMBERS = 25_000_000
 
 _FORMS = (("a", "b", "c"), ("num", "den"))
-_SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time", "tsample")
+_SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time", "tsample", "t_sample", "tsamp")
 # A lone number under one of these names may be a sample time or rate, or may be something else.
 _DOUBTFUL_TIMES = ("t", "h", "fs", "t_s", "f_s", "samplerate", "sample_rate", "sampleperiod")
+_DELAYS = ("td", "t_d", "deadtime", "dead_time", "latency")
 _WANTED = {"a", "b", "c", "d", "e", "num", "den", *_SAMPLE_TIMES}
 
 Variables = Mapping[str, Any]
@@ -27,12 +28,20 @@ Variables = Mapping[str, Any]
 
 def bears_on_matrices(name: str, size: int) -> bool:
     """Whether a variable could be part of a model, or its sample time or a delay."""
-    doubtful = name.lower() in _DOUBTFUL_TIMES and size == 1
-    return name.lower() in _WANTED or _is_delay(name) or doubtful
+    return name.lower() in _WANTED or may_be_timing(name, size)
+
+
+def is_timing(name: str) -> bool:
+    """Whether this is a name for a sample time or a delay."""
+    return name.lower() in _SAMPLE_TIMES or _is_delay(name)
+
+
+def may_be_timing(name: str, size: int) -> bool:
+    return is_timing(name) or (name.lower() in _DOUBTFUL_TIMES and size == 1)
 
 
 def _is_delay(name: str) -> bool:
-    return "delay" in name.lower() or name.lower() in ("td", "deadtime", "dead_time")
+    return "delay" in name.lower() or name.lower() in _DELAYS
 
 
 def check_count(count: int) -> None:

@@ -140,3 +140,24 @@ def test_a_gain_takes_the_sample_time_beside_it_and_refuses_a_delay(tmp_path, na
     assert (gain().dt, gain(Ts=0.5).dt, gain(delay=0.0).D.item()) == (None, 0.5, 5)
     with pytest.raises(dmsim.InputError, match="a delay, 'Td'"):
         gain(Td=0.2)
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_a_sample_time_or_a_delay_in_any_struct_around_the_model_applies_to_it(tmp_path, depth):
+    def read(**beside):
+        levels = [beside if level == depth else {} for level in range(3)]
+        pitch = {"L": {"num": NUM, "den": DEN}, **levels[2]}
+        scipy.io.savemat(tmp_path / "l.mat", {"design": {"pitch": pitch, **levels[1]}, **levels[0]})
+        return dmsim.read_mat(tmp_path / "l.mat")
+
+    assert (read(mass=3.0).dt, read(Ts=0.1).dt, read(Tsamp=0.2).dt) == (0, 0.1, 0.2)
+    for name in ("delay", "latency"):
+        with pytest.raises(dmsim.InputError, match=f"a delay, '{name}'"):
+            read(**{name: 0.3})
+
+
+@pytest.mark.parametrize("name", ["Ts", "delay"])
+def test_a_lone_sample_time_or_delay_is_no_gain(tmp_path, name):
+    scipy.io.savemat(tmp_path / "k.mat", {name: 0.2})
+    with pytest.raises(dmsim.InputError, match="found neither"):
+        read_mat_apart(tmp_path / "k.mat", gains=True)
