@@ -94,10 +94,10 @@ class Cases:
         nudged = args.copy()
         nudged[: self.evaluate.signals] += _NUDGE
         slots = program.run(self.given(nudged, among))
-        found = program.results(slots, len(among)), program.slopes(slots, len(among))
-        for each in found:
+        results, slopes = program.results(slots, len(among)), program.slopes(slots, len(among))
+        for each in (results, slopes):
             each[np.abs(each) < _NUDGED] = 0.0
-        return found
+        return results, program.with_zeros(slopes)
 
     def shifts(self, args: Array) -> Array:
         """The careful path's small change in every argument."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dmsim.batched.cases import Cases
-from dmsim.linear.arrays import Array, balancings
+from dmsim.linear.arrays import Array, balancings, reachability
 from dmsim.modeling import jacobian
 from dmsim.modeling.differences import ROUNDOFF
 from dmsim.modeling.linearization import RINGING
@@ -122,8 +122,9 @@ def _over_sample(slopes: Array, continuous: Array, held: Array, points: int, dt:
 
 def reachabilities(matrices: Array) -> Array:
     """For each matrix, whether a chain of nonzero entries leads from index j to i, as [i, j]."""
-    size = matrices.shape[1]
-    linked = ((matrices != 0) | np.eye(size, dtype=bool)).astype(np.float32)
-    for _ in range(size.bit_length()):
-        linked = np.minimum(linked @ linked, 1.0)
-    return linked > 0
+    patterns = matrices != 0
+    keys = [each.tobytes() for each in patterns]  # Most cases have the same few patterns.
+    found = {
+        key: reachability(each) for key, each in dict(zip(keys, patterns, strict=True)).items()
+    }
+    return np.array([found[key] for key in keys])

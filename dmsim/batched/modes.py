@@ -23,7 +23,7 @@ _SAFE = 1e-4
 
 
 def reciprocals(values: Array) -> tuple[Array, Array]:
-    """1/z and |1/z|², in half the time of a complex division."""
+    """1/z and |1/z|², for less than a division and a modulus cost."""
     squared = 1 / (np.square(values.real) + np.square(values.imag))
     return values.conj() * squared, squared
 

@@ -168,9 +168,13 @@ class Program:
         return _filled([slots[k] for k in self._results], count)
 
     def slopes(self, slots: list[Any], count: int) -> Array:
-        """Over (result, column, case)."""
-        found = np.zeros((*self._shape, count))
-        found[self._nonzero] = _filled([slots[k] for k in self._slopes], count)
+        """Over (slope, case), without those that are always zero."""
+        return _filled([slots[k] for k in self._slopes], count)
+
+    def with_zeros(self, slopes: Array) -> Array:
+        """The same over (result, column, case)."""
+        found = np.zeros((*self._shape, slopes.shape[1]))
+        found[self._nonzero] = slopes
         return found
 
     def has_slopes_along(self, columns: list[int]) -> bool:

@@ -38,6 +38,8 @@ class Intervals(NamedTuple):
 
     def where(self, chosen: Array) -> Intervals:
         """Those that a mask or a list of places picks."""
+        if chosen.dtype == bool and chosen.all():
+            return self
         # Unlike indexing, `take` leaves the intervals side by side in memory.
         places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Intervals(*(each.take(places, axis=-1) for each in self))

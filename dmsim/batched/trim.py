@@ -89,7 +89,7 @@ class _Search:
             gained = finite & (met | (squares < before[among] * (1 - 1e-3 * length[among])))
 
             # Rows and columns are scaled so that the largest entry of each is about 1.
-            moving, residual = np.nan_to_num(slopes[gained][..., unknown]), residual[gained]
+            moving, residual = slopes.take(unknown, axis=2)[gained], residual[gained]
             scale = np.maximum(here[gained][:, None, unknown], 1.0)
             rows = _reciprocal((np.abs(moving) * scale).max(axis=2, initial=0.0))
             moving *= rows[..., None]
@@ -100,7 +100,7 @@ class _Search:
             better, done = among[gained], met[gained]
             if done.any():
                 unique = np.abs(np.linalg.inv(normal[done])).max(axis=(1, 2), initial=0.0)
-                idle = self._ran_out(values, better[done], sizes[gained][done])
+                idle = self._ran_out(values, better[done], sizes[gained & met])
                 reached[better[done]] = True
                 solved[better[done]] = (unique < _CLEARLY_UNIQUE) & ~idle
             pull = moving.swapaxes(1, 2) @ (rows * residual)[..., None]
