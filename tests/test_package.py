@@ -83,6 +83,11 @@ def test_starting_loads_no_heavy_library(code):
     assert not loaded_by(code) & set(HEAVY.split())
 
 
+def test_a_worker_loads_nothing_for_storing_or_drawing():
+    loaded = loaded_by("import dmsim.campaign.execution.worker, dmsim.campaign.stages.batch")
+    assert "casadi" in loaded and not loaded & {"xarray", "pandas", "matplotlib", "control"}
+
+
 def test_every_public_name_has_a_docstring():
     for name in dmsim.__all__:
         value = getattr(dmsim, name)

@@ -18,7 +18,7 @@ from dmsim.margins import crossovers
 
 # The axis starts as this many intervals from below the slowest pole to above the fastest, by the
 # second factor. One more reaches to each end.
-_INTERVALS, _BEYOND = 14, 4.0
+_INTERVALS, _BEYOND = 20, 4.0
 # A point clearly has feedback if S differs from 1 by this much somewhere.
 _CLEAR_GAIN = 1e-3
 

@@ -7,15 +7,18 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from dmsim._notes import Note, margins, models, simulation, worst_level
 from dmsim._notes.campaigns import SIMULATION_FAILED
 from dmsim._notes.note import OTHER
 from dmsim.results import schema
 from dmsim.results.outcomes import outcomes, scores_from_slack, stored_requirements
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # Release 0.1.0 stored only the words of its notes. These are its words, which can no longer
 # change, and so this is the one place that reads them.
