@@ -11,7 +11,7 @@ from dmsim.batched.modes import Block, Fractions, Modes
 from dmsim.batched.multi_loop import peak_bounds
 from dmsim.batched.single_loop import Limits, Peak, SingleLoops
 from dmsim.linear.arrays import Array
-from dmsim.linear.band import Band, nyquist, warped_band
+from dmsim.linear.band import Band, nyquist, unwarp_each, warped_band
 from dmsim.margins import classical
 from dmsim.margins.disk import Disk
 
@@ -84,9 +84,7 @@ class Margins:
         direct, residues, poles = block.entries([(i, j) for i in group for j in group])
         matrix = Fractions(direct + shift * np.eye(len(group)).ravel(), residues, poles)
         found = peak_bounds(matrix, limits := warped_band(band, self._dt), self._tol)
-        delta[:, group], frequencies = found.delta, found.frequencies
-        if self._dt:
-            frequencies = 2 / self._dt * np.arctan(frequencies * self._dt / 2)
+        delta[:, group], frequencies = found.delta, unwarp_each(found.frequencies, self._dt)
         for edge, warped in zip(band or (), limits, strict=False):
             frequencies[found.frequencies == warped] = min(edge, nyquist(self._dt))
         return Disks(1 / found.upper, 1 / found.lower, frequencies, delta, found.proved)

@@ -12,7 +12,7 @@ from dmsim.batched.modes import Fractions
 from dmsim.batched.taylor import TERMS, Intervals, intervals, spread
 from dmsim.batched.zeros import Level, NegativeReal, Stationary, UnitGain, with_slopes, zeros
 from dmsim.linear.arrays import Array
-from dmsim.linear.band import EVERYWHERE, Band, nyquist, warp, warped_band
+from dmsim.linear.band import EVERYWHERE, Band, nyquist, unwarp_each, warp, warped_band
 from dmsim.linear.poles import STILL
 from dmsim.margins import crossovers
 
@@ -94,7 +94,7 @@ class SingleLoops:
         return with_slopes(self._single, every, np.broadcast_to(frequencies, self.count))[0]
 
     def _in_rad_s(self, frequencies: Array) -> Array:
-        return 2 / self.dt * np.arctan(frequencies * self.dt / 2) if self.dt else frequencies
+        return unwarp_each(frequencies, self.dt)
 
     @cached_property
     def has_feedback(self) -> Array:

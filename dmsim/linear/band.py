@@ -6,7 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from dmsim._errors import InputError
+from dmsim.linear.arrays import Array
 
 Band: TypeAlias = tuple[float, float]
 
@@ -48,6 +51,11 @@ def unwarp(frequency: float, dt: float) -> float:
     if frequency == math.inf:
         return nyquist(dt)
     return 2 / dt * math.atan(frequency * dt / 2) if dt else frequency
+
+
+def unwarp_each(frequencies: Array, dt: float) -> Array:
+    """`unwarp` of an array."""
+    return 2 / dt * np.arctan(frequencies * dt / 2) if dt else frequencies
 
 
 def warped_band(band: Band | None, dt: float) -> Band:

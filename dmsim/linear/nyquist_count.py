@@ -17,7 +17,7 @@ import numpy as np
 from dmsim._notes import Note
 from dmsim._notes.tables import NYQUIST_UNSTABLE, UNSTABLE_POLES_UNCHECKED
 from dmsim.linear.arrays import EPS, Array, eigenvalues
-from dmsim.linear.band import nyquist
+from dmsim.linear.band import nyquist, unwarp_each
 from dmsim.linear.delayed_system import DelayedSystem, cut_open, response_of
 from dmsim.linear.frequency_data import turned
 from dmsim.linear.poles import STILL, counted
@@ -138,7 +138,7 @@ def _around(poles: Array, grid: Array, dt: float) -> Array:
     undamped = widths <= _UNDAMPED * np.abs(poles)
     widths = np.r_[widths[~undamped], _LEAST_DAMPING * np.abs(poles)]
     flanks = (np.r_[poles.imag[~undamped], poles.imag] + np.outer(_AROUND_POLE, widths)).ravel()
-    flanks = 2 / dt * np.arctan(flanks * dt / 2) if dt else flanks
+    flanks = unwarp_each(flanks, dt)
     fine = np.union1d(grid, flanks[(grid[0] < flanks) & (flanks < grid[-1])])
     distances = np.abs(_warped(fine, dt)[:, None] / poles.imag[undamped] - 1)
     return fine[(distances > _UNDAMPED).all(axis=1)]

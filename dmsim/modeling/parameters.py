@@ -44,9 +44,7 @@ def changed(defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     params = dict(defaults)
     for name in sorted(changes, key=lambda name: name not in defaults):
         value, what = changes[name], f"The parameter {name!r}"
-        if type(value) is float is type(defaults.get(name)):
-            params[name] = _number(value, what)
-        elif name not in defaults:
+        if name not in defaults:
             whole, index = parse_entry(str(name))
             array = params.get(whole)
             if not is_array(array) or name not in entry_names(whole, array.shape):

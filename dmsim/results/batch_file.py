@@ -10,13 +10,14 @@ from __future__ import annotations
 import json
 import math
 import zipfile
-from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from dmsim._errors import InputError
+from dmsim.results.pieces import OnDemand
 from dmsim.results.records import Batch, storable
 
 DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
@@ -45,32 +46,22 @@ class _Place(NamedTuple):
         return np.array(texts, dtype=object).reshape(self.shape)
 
 
-class SavedBatch(Mapping[str, np.ndarray]):
+def _saved(path: Path, offset: int, places: dict[str, _Place]) -> OnDemand:
     """A batch that stays in its file. The arrays begin `offset` bytes into that."""
+    return OnDemand(places, partial(_read_column, path, offset, places))
 
-    def __init__(self, path: Path, offset: int, places: dict[str, _Place]) -> None:
-        self._path, self._offset, self._places = path, offset, places
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        place = self._places[name]
-        try:
-            with open(self._path, "rb") as file:
-                file.seek(self._offset + place.start)
-                return place.unpacked(file.read(place.size))
-        except (OSError, ValueError):
-            raise InputError(
-                f"{self._path}, which held finished cases, is gone or damaged. If the run has "
-                "ended since, open its result again. Otherwise the same command resumes it."
-            ) from None
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._places
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._places)
-
-    def __len__(self) -> int:
-        return len(self._places)
+def _read_column(path: Path, offset: int, places: dict[str, _Place], name: str) -> np.ndarray:
+    place = places[name]
+    try:
+        with open(path, "rb") as file:
+            file.seek(offset + place.start)
+            return place.unpacked(file.read(place.size))
+    except (OSError, ValueError):
+        raise InputError(
+            f"{path}, which held finished cases, is gone or damaged. If the run has "
+            "ended since, open its result again. Otherwise the same command resumes it."
+        ) from None
 
 
 def _packed(column: np.ndarray) -> tuple[str, list[Any]]:
@@ -95,7 +86,7 @@ def _packed_text(column: np.ndarray) -> bytes:
     return packed
 
 
-def write_batch(file: IO[bytes], path: Path, batch: Batch) -> SavedBatch:
+def write_batch(file: IO[bytes], path: Path, batch: Batch) -> OnDemand:
     """Write to an open file, which is to be found at `path` afterwards."""
     places, start = {}, 0
     with zipfile.ZipFile(file, "w") as archive:
@@ -106,10 +97,10 @@ def write_batch(file: IO[bytes], path: Path, batch: Batch) -> SavedBatch:
                 places[name] = _Place(start, sum(map(member.write, buffers)), kind, column.shape)
                 start += places[name].size
         archive.writestr("layout", json.dumps([offset, places]))
-    return SavedBatch(path, offset, places)
+    return _saved(path, offset, places)
 
 
-def read_batch(path: Path) -> tuple[Batch, SavedBatch | None]:
+def read_batch(path: Path) -> tuple[Batch, OnDemand | None]:
     """The whole batch, and where it lies if it can stay there. Damage raises one of `DAMAGE`."""
     with zipfile.ZipFile(path) as archive:
         if "layout" not in archive.namelist():
@@ -118,7 +109,7 @@ def read_batch(path: Path) -> tuple[Batch, SavedBatch | None]:
         raw = memoryview(archive.read("columns"))
     places = {name: _Place(*place) for name, place in layout.items()}
     batch = {name: at.unpacked(raw[at.start : at.start + at.size]) for name, at in places.items()}
-    return batch, SavedBatch(path, offset, places)
+    return batch, _saved(path, offset, places)
 
 
 def _read_first_release(path: Path) -> Batch:

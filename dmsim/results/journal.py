@@ -15,7 +15,8 @@ from typing import Any
 
 from dmsim._errors import InputError
 from dmsim._files import InUse, atomic, disk_errors, move, relative
-from dmsim.results.batch_file import DAMAGE, SavedBatch, read_batch, write_batch
+from dmsim.results.batch_file import DAMAGE, read_batch, write_batch
+from dmsim.results.pieces import OnDemand
 from dmsim.results.records import Batch
 
 
@@ -136,7 +137,7 @@ class Journal:
         found = ((pattern.search(path.name), path) for path in self.files())
         return sorted((int(name[1] or 0), name[2], path) for name, path in found if name)
 
-    def write(self, phase: str, batch: Batch) -> SavedBatch:
+    def write(self, phase: str, batch: Batch) -> OnDemand:
         if self._next is None:
             self._next = 1 + max((number for number, _, _ in self._batches()), default=0)
         path = self._folder / f"{self._prefix}-{self._next:06}-{phase}-{batch['key'][0]}.npz"
@@ -154,7 +155,7 @@ class Journal:
                 temporary.unlink(missing_ok=True)
         return saved
 
-    def read(self) -> Iterator[tuple[str, Batch, SavedBatch | None]]:
+    def read(self) -> Iterator[tuple[str, Batch, OnDemand | None]]:
         """Each batch as `Collection.add` takes it. A damaged one is passed over, and run again."""
         for _, phase, path in self._batches():
             try:

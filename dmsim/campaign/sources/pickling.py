@@ -16,9 +16,9 @@ import cloudpickle
 
 from dmsim._errors import InputError
 from dmsim.campaign.sources.loading import is_users
+from dmsim.modeling.tracing.cache import CACHED
 
 _CLASS_TOKEN = re.compile(r"[0-9a-f]{32}")
-_CACHED: Any = type(lru_cache(print))
 
 
 @contextmanager
@@ -47,7 +47,7 @@ class _Pickler(cloudpickle.Pickler):
     """Sends the user's cached functions by value too. By name they would keep other globals."""
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CACHED) and (
+        if isinstance(value, CACHED) and (
             value.__module__ == "__main__" or is_users(sys.modules.get(value.__module__))
         ):
             return _cached_anew, (value.__wrapped__, value.cache_parameters())

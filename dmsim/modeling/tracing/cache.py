@@ -36,7 +36,8 @@ LIBRARIES = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "plat
 _MOST_OBJECTS = 2000
 # Compiled functions and the parts of a class, which hold no settings.
 _CODE = (np.ufunc, type(np.clip), GetSetDescriptorType, MemberDescriptorType, cached_property)
-_CACHED = type(names_in)
+# The type of a function under `functools.cache`.
+CACHED = type(names_in)
 # What Python itself keeps in a class. Much of it cannot be pickled, and none of it is a setting.
 _BOOKKEEPING = {"_abc_impl", "__slotnames__", "__annotations__", "__dataclass_fields__"}
 _BOOKKEEPING |= {"__orig_bases__", "__parameters__"}
@@ -118,7 +119,7 @@ class Snapshot:
             self._visit_function(value)
         elif isinstance(value, MethodType):
             self._follow([value.__func__, value.__self__])
-        elif isinstance(value, _CACHED):
+        elif isinstance(value, CACHED):
             self._follow([value.__wrapped__])
         elif isinstance(value, partial):
             self._follow([value.func, value.args, value.keywords])

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dmsim._notes import KINDS
 from dmsim.margins.disk import Disk
-from dmsim.report.dashboard.shown import Shown
+from dmsim.report.dashboard.shown import Shown, clear_of_one
 from dmsim.requirements.response import ResponseRequirement
 from dmsim.results import schema
 from dmsim.results.gate import with_code
@@ -43,9 +43,7 @@ def overview(stored: Stored, shown: Shown | None = None) -> dict[str, Any]:
     numbers = {name: np.broadcast_to(rows(name).reshape(len(shown), -1), shape) for name in tabled}
     numbers |= {"slack": stored.slack[shown.numbers], "trim": rows("trim"), "dt": rows("dt")}
     numbers |= {name: rows(name) for name in _GAINS if name in cases.data_vars}
-    # The page holds float32, in which a near miss would round up to a pass.
-    score = stored.score[shown.numbers]
-    numbers["score"] = np.where(score < 1, np.minimum(score, 1 - 1e-7), score)
+    numbers["score"] = clear_of_one(stored.score[shown.numbers])
     numbers |= {"least_onset": onset, "invalid": invalid(rows("note_codes"), stored.accept)}
     return {
         "name": str(attrs["name"]),

@@ -139,9 +139,12 @@ def _spread(values: np.ndarray) -> np.ndarray:
     known = values[~np.isnan(values)]
     if not known.size:
         return np.full(4, math.nan)
-    spread = np.quantile(known, [0, 0.01, 0.5, 1], method="lower")
-    # The page holds float32, in which a near miss would round up to a pass.
-    return np.where(spread < 1, np.minimum(spread, 1 - 1e-7), spread)
+    return clear_of_one(np.quantile(known, [0, 0.01, 0.5, 1], method="lower"))
+
+
+def clear_of_one(scores: np.ndarray) -> np.ndarray:
+    """Scores for the page. It holds float32, in which a near miss would round up to a pass."""
+    return np.where(scores < 1, np.minimum(scores, 1 - 1e-7), scores)
 
 
 def _histogram(alpha: np.ndarray, missed: np.ndarray) -> dict[str, Any]:
