@@ -62,7 +62,7 @@ _HOMES = {
     "from_jsbsim": "adapters.jsbsim.model",
     "read_mat": "adapters.matlab",
     "read_response": "adapters.frequency_table",
-    "plot_amplitude": "report.figures.plots",
+    "plot_amplitude": "report.figures.simulations",
     "plot_bode": "report.figures.review",
     "plot_disk": "report.figures.plots",
     "plot_margin_curve": "report.figures.plots",
@@ -70,7 +70,7 @@ _HOMES = {
     "plot_nichols_envelope": "report.figures.review",
     "plot_nyquist": "report.figures.plots",
     "plot_poles": "report.figures.review",
-    "plot_run": "report.figures.plots",
+    "plot_run": "report.figures.simulations",
     "plot_safe_region": "report.figures.plots",
     "write_report": "report.dashboard.writer",
 }
@@ -116,16 +116,16 @@ if _TYPE_CHECKING:
     from dmsim.modeling.trim_spec import Trim as Trim
     from dmsim.modeling.trimming import trim as trim
     from dmsim.report.dashboard.writer import write_report as write_report
-    from dmsim.report.figures.plots import plot_amplitude as plot_amplitude
     from dmsim.report.figures.plots import plot_disk as plot_disk
     from dmsim.report.figures.plots import plot_margin_curve as plot_margin_curve
     from dmsim.report.figures.plots import plot_nichols as plot_nichols
     from dmsim.report.figures.plots import plot_nyquist as plot_nyquist
-    from dmsim.report.figures.plots import plot_run as plot_run
     from dmsim.report.figures.plots import plot_safe_region as plot_safe_region
     from dmsim.report.figures.review import plot_bode as plot_bode
     from dmsim.report.figures.review import plot_nichols_envelope as plot_nichols_envelope
     from dmsim.report.figures.review import plot_poles as plot_poles
+    from dmsim.report.figures.simulations import plot_amplitude as plot_amplitude
+    from dmsim.report.figures.simulations import plot_run as plot_run
     from dmsim.results.gate import Gate as Gate
     from dmsim.results.reader import open_results as open_results
     from dmsim.results.reader import stored_loop as stored_loop

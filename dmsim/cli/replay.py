@@ -106,7 +106,7 @@ def _pairs(words: list[str]) -> dict[str, str]:
 def _draw(run: Any, signals: list[str], title: str, out: Path) -> None:
     from matplotlib.figure import Figure
 
-    from dmsim.report.figures.plots import plot_run
+    from dmsim.report.figures.simulations import plot_run
 
     figure = Figure(figsize=(9, 1.2 + 2.2 * len(signals)), layout="constrained")
     axes = figure.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
